@@ -37,3 +37,8 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
+
+
+def tolerance(value: Any) -> float:
+    """Return `value` as a relative tolerance that double precision can hope to meet."""
+    return real("tol", value, 1e-14, 0.1)

@@ -1,14 +1,37 @@
-"""How results hold their functions: compactly on a box, as Firedrake functions elsewhere."""
+"""How results hold their functions: on a box, as values on patches of the fine grid."""
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from . import memory
 from .arrays import Array
 from .box import Box
+from .mesh_fields import MeshFields
+
+
+def overlaps(
+    first: Sequence[range], second: Sequence[range], period: Sequence[int] | None
+) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+    """Where two boxes of nodes coincide, as pairs of indices into arrays over each of them."""
+    axes = []
+    for axis, (a, b) in enumerate(zip(first, second, strict=True)):
+        starts = [b.start]
+        if period is not None:
+            n = period[axis]
+            starts = list(range(a.start + (b.start - a.start) % n - n, a.stop, n))
+        common = [(max(a.start, start), min(a.stop, start + len(b)), start) for start in starts]
+        axes.append([
+            (slice(low - a.start, high - a.start), slice(low - start, high - start))
+            for low, high, start in common
+            if low < high
+        ])  # fmt: skip
+    for pieces in itertools.product(*axes):
+        yield tuple(a for a, _ in pieces), tuple(b for _, b in pieces)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +44,12 @@ class Patch:
 
     start: tuple[int, ...]
     values: Array
+
+    @property
+    def nodes(self) -> tuple[range, ...]:
+        """The numbers of the patch's nodes along each axis."""
+        shape = self.values.shape[1:]
+        return tuple(range(a, a + n) for a, n in zip(self.start, shape, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,60 +67,57 @@ class GridFields:
     def __len__(self) -> int:
         return len(self.coefficients)
 
-    def parts(self, k: int) -> Iterator[tuple[tuple[int, ...], Array]]:
-        """The first node and the values of each term of function k. Terms may overlap."""
+    @property
+    def period(self) -> tuple[int, ...] | None:
+        """The number of nodes after which each axis repeats, if the box is periodic."""
+        return self.grid.cells if self.periodic else None
+
+    def terms(self, k: int) -> Iterator[tuple[Patch, Array]]:
+        """The patches that function k draws on, each with its coefficients."""
         stop = 0
         for patch in self.patches:
             start, stop = stop, stop + len(patch.values)
-            weights = self.coefficients[k, start:stop]
-            if used := np.flatnonzero(weights).tolist():
-                yield patch.start, np.tensordot(weights[used], patch.values[used], 1)
+            if (weights := self.coefficients[k, start:stop]).any():
+                yield patch, weights
 
-    def at_nodes(self, k: int, nodes: Array) -> Array:
-        """Function k at the nodes whose numbers are the rows of an integer array."""
-        result = np.zeros(len(nodes))
-        for start, values in self.parts(k):
-            local = (nodes - start) % self.grid.cells if self.periodic else nodes - start
-            inside = ((local >= 0) & (local < values.shape)).all(axis=1)
-            result[inside] += values[tuple(local[inside].T)]
+    def on(self, k: int, nodes: Sequence[range]) -> Array:
+        """Function k on a box of nodes."""
+        memory.require(16 * math.prod(map(len, nodes)), "an array over this much of the fine grid")
+        result = np.zeros([len(numbers) for numbers in nodes])
+        for patch, weights in self.terms(k):
+            for here, there in overlaps(nodes, patch.nodes, self.period):
+                for i in np.flatnonzero(weights):
+                    result[here] += weights[i] * patch.values[i][there]
         return result
 
-    def array(self, k: int) -> Array:
-        """Function k at all nodes, those on both ends of each axis included."""
+    def array(self, k: int, most: int | None = None) -> Array:
+        """Function k at all nodes, ends included, or at evenly spaced ones if an axis has over `most`."""
         cells = self.grid.cells
-        memory.require(16 * np.prod(np.add(cells, 1.0)), "an array over the whole fine grid")
-        result = np.zeros(cells if self.periodic else np.add(cells, 1))
-        for start, values in self.parts(k):
-            ranges = zip(start, values.shape, result.shape, strict=True)
-            result[np.ix_(*(np.arange(a, a + n) % wrap for a, n, wrap in ranges))] += values
-        return np.pad(result, (0, 1), mode="wrap") if self.periodic else result
+        if most is None or max(cells) <= most:
+            return self.on(k, [range(n + 1) for n in cells])
+        nodes = [np.linspace(0, n, min(n, most) + 1).round().astype(int) for n in cells]
+        result = np.zeros([len(numbers) for numbers in nodes])
+        for patch, weights in self.terms(k):
+            local = [numbers - start for numbers, start in zip(nodes, patch.start, strict=True)]
+            local = [i % n if self.periodic else i for i, n in zip(local, cells, strict=True)]
+            inside = [(i >= 0) & (i < len(own)) for i, own in zip(local, patch.nodes, strict=True)]
+            there = np.ix_(*(i[mask] for i, mask in zip(local, inside, strict=True)))
+            result[np.ix_(*inside)] += np.tensordot(weights, patch.values[:, *there], 1)
+        return result
 
     def signed(self) -> "GridFields":
-        """The same functions, each positive where its largest term has the largest modulus."""
-        signs = []
-        for k in range(len(self)):
-            peaks = [values.flat[np.abs(values).argmax()] for _, values in self.parts(k)]
-            signs.append(np.copysign(1.0, max(peaks, key=abs, default=1.0)))
-        return replace(self, coefficients=self.coefficients * np.array(signs)[:, None])
-
-
-@dataclass(frozen=True, eq=False)
-class MeshFields:
-    """Functions on a user's own mesh, distributed as that mesh is."""
-
-    functions: tuple[Any, ...]
-
-    def __len__(self) -> int:
-        return len(self.functions)
-
-    def signed(self) -> "MeshFields":
         """The same functions, each positive where its modulus is largest."""
-        result = []
-        for function in self.functions:
-            with function.dat.vec_ro as vector:
-                flip = -vector.min()[1] > vector.max()[1]
-            result.append(function.copy(deepcopy=True).assign(-function) if flip else function)
-        return MeshFields(tuple(result))
+        signs = np.ones((len(self), 1))
+        for k in range(len(self)):
+            terms = list(self.terms(k))
+            largest = max((np.abs(weights).max() for _, weights in terms), default=0.0)
+            peaks = [0.0]
+            for patch, weights in terms:
+                if np.abs(weights).max() > 0.01 * largest:
+                    values = self.on(k, patch.nodes)
+                    peaks += [values.max(), values.min()]
+            signs[k] = np.copysign(1.0, max(peaks, key=abs))
+        return replace(self, coefficients=self.coefficients * signs)
 
 
 Fields: TypeAlias = GridFields | MeshFields

@@ -1,5 +1,6 @@
 """Refuse work that cannot fit in memory before starting it."""
 
+import os
 import resource
 from functools import cache
 from pathlib import Path
@@ -7,16 +8,19 @@ from pathlib import Path
 import psutil
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_RANKS_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 
 
 @cache
 def capacity() -> float:
-    """Bytes that a process here may use: the least of the machine, its container and ulimit."""
-    limits = [psutil.virtual_memory().total, resource.getrlimit(resource.RLIMIT_AS)[0]]
+    """Bytes that this rank may use: its share of the machine or container, within its ulimit."""
+    limits = [psutil.virtual_memory().total]
     for path in map(Path, _CGROUP_LIMITS):
         if path.is_file() and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))
-    return float(min(limit for limit in limits if limit > 0))
+    sharing = max(int(os.environ.get(name) or 1) for name in _RANKS_ON_NODE)
+    own = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min(min(limits) / sharing, own if own > 0 else float("inf"))
 
 
 def require(size: float, what: str, advice: str = "use fewer cells or refinements") -> None:

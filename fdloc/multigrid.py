@@ -5,6 +5,9 @@ from typing import Any, Protocol
 
 from .arrays import Array
 
+JACOBI_BOUND = 1 / 0.56
+"""No eigenvalue of WA is larger, for the weights W of `jacobi_weights`."""
+
 
 class Level(Protocol):
     """One level of a hierarchy, acting on vectors of whatever type it stores."""
@@ -43,4 +46,4 @@ def jacobi_weights(absolute_sums: Array, sums: Array) -> Array:
     converges, and the cycle is positive definite, at any contrast. For the Q1 Laplacian this gives
     ω = 0.89, the best smoother. Where the mass term dominates, the row sum Σaᵢⱼ damps further.
     """
-    return 1 / (0.56 * absolute_sums + 0.15 * sums.clip(min=0))
+    return 1 / (absolute_sums / JACOBI_BOUND + 0.15 * sums.clip(min=0))

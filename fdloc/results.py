@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from . import checks
 from .arrays import Array
 from .fields import Fields
+from .files.atomic import PathLike
+from .observables import Observables, observe
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -34,7 +37,9 @@ class DescentStep:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _Result:
+class Result:
+    """What eigenstates and ground states share. Under MPI, all ranks must call each method."""
+
     problem: "Problem"
     method: str
     route: str
@@ -46,9 +51,39 @@ class _Result:
     def _functions(self) -> tuple[Any, ...]:
         return self.problem._functions(self._fields)
 
+    @cached_property
+    def _observables(self) -> tuple[Observables, ...]:
+        return tuple(observe(self._fields, k) for k in range(len(self._fields)))
+
+    def array(self, index: int = 0) -> Array:
+        """A state's values on the grid of `Problem.array`, without building a Firedrake mesh."""
+        count = len(self._fields)
+        return self._fields.array(checks.integer("index", index, -count, count - 1) % count)
+
+    def save(self, path: PathLike) -> None:
+        """Write the result to an HDF5 file, which `fdloc.load` reads."""
+        from .files.storage import save
+
+        save(self, path)
+
+    def write_vtk(self, path: PathLike) -> None:
+        """Write the states for ParaView: to a .vti file from a box, to a .vtu file from a mesh."""
+        from .files.vtk import write_vtk
+
+        write_vtk(self, path)
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """A Matplotlib figure of the potential and up to 11 states, also saved if given a path."""
+        from . import plots
+
+        figure = plots.result_figure(self)
+        if path is not None:
+            plots.save(figure, path, self.problem.comm)
+        return figure
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Eigenstates(_Result):
+class Eigenstates(Result):
     """The lowest eigenpairs of a problem. Arrays are equal on all ranks.
 
     Attributes
@@ -84,6 +119,21 @@ class Eigenstates(_Result):
         """
         return self._functions
 
+    @property
+    def centres(self) -> Array:
+        """The centre of each density u², of shape (count, dim)."""
+        return np.array([each.centre for each in self._observables])
+
+    @property
+    def inverse_participation_ratios(self) -> Array:
+        """∫u⁴ for each state: the inverse of the volume that it occupies."""
+        return np.array([each.inverse_participation_ratio for each in self._observables])
+
+    @property
+    def localization_lengths(self) -> Array:
+        """ξ in |u| ~ exp(−r/ξ), between the radii that leave out 1e-2 and 1e-6 of a state's mass."""
+        return np.array([each.localization_length for each in self._observables])
+
     def __len__(self) -> int:
         return len(self.eigenvalues)
 
@@ -96,7 +146,7 @@ class Eigenstates(_Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GroundState(_Result):
+class GroundState(Result):
     """A Gross–Pitaevskii ground state.
 
     Attributes
@@ -125,6 +175,21 @@ class GroundState(_Result):
     def function(self) -> Any:
         """The normalized Firedrake function. All ranks must take part in the first use."""
         return self._functions[0]
+
+    @property
+    def centre(self) -> Array:
+        """The centre of the density u²."""
+        return self._observables[0].centre
+
+    @property
+    def inverse_participation_ratio(self) -> float:
+        """∫u⁴: the inverse of the volume that the condensate occupies."""
+        return self._observables[0].inverse_participation_ratio
+
+    @property
+    def localization_length(self) -> float:
+        """As in `Eigenstates.localization_lengths`."""
+        return self._observables[0].localization_length
 
     def __repr__(self) -> str:
         return (

@@ -1,8 +1,9 @@
 """What a solver sees of a problem: the matrices A and M, acting on blocks of vectors."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Protocol
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
 from mpi4py import MPI
 
 from .arrays import Array, Block
@@ -12,14 +13,19 @@ from .parallel import total
 if TYPE_CHECKING:
     from .problem import Problem
 
-Preconditioner = Callable[[Block], Block]
+
+class Preconditioner(Protocol):
+    """A linear map of blocks. It may work in single precision, so rows should be of order one."""
+
+    def __call__(self, b: Block, out: Block | None = None) -> Block:
+        """Apply the map to each row of b. `out` may be b itself."""
 
 
-class System(Protocol):
-    """The discrete operators, with the unknowns shared among the ranks of `comm`.
+class Pencil(Protocol):
+    """Two symmetric matrices A and M, with the unknowns shared among the ranks of `comm`.
 
     A rank's part of a vector has `size` entries. Those not marked in `free` are boundary nodes or
-    padding: they are zero in every block that a system takes or returns. So inner products are
+    padding: they are zero in every block that a pencil takes or returns. So inner products are
     plain sums over entries and ranks. Every method is collective.
     """
 
@@ -27,55 +33,120 @@ class System(Protocol):
     size: int
     unknowns: int
     """The number of free entries on all ranks together."""
-    floor: float
-    """min V, a lower bound for every eigenvalue."""
+    lumped_mass: Array
+    """∫φᵢ for each entry, or one number for all; positive on every entry."""
 
     @property
     def free(self) -> Array:
         """A mask of the entries that are unknowns."""
 
-    @property
-    def lumped_mass(self) -> Array:
-        """∫φᵢ for each entry, or one number for all; positive on every entry."""
+    def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
+        """Ax and Mx. `out` must be zero outside the free entries."""
+
+
+class Operators(Pencil, Protocol):
+    """A pencil with what the nonlinear iteration needs."""
+
+    floor: float
+    """min V, a lower bound for every eigenvalue."""
+
+    def interaction(self, state: Array, x: Block) -> Block:
+        """N(state)x, where N(u) is the mass matrix weighted with u²."""
+
+    def preconditioner(self, shift: float, density: Array | None = None) -> Preconditioner:
+        """A positive definite approximation of (A − shift·M)⁻¹ that suits any potential.
+
+        It is not local, and is best with a shift just below the lowest eigenvalue. `density` holds
+        the nodal values of a function to add to the potential.
+        """
+
+
+class System(Operators, Protocol):
+    """All that the solvers use of a discretized problem."""
+
+    dim: int
 
     def coordinates(self) -> Array:
         """The position of each entry, of shape (size, dim)."""
 
-    def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
-        """Ax and Mx."""
+    def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> Preconditioner:
+        """The paper's V-cycle, which keeps supports local. Arguments as for `preconditioner`."""
 
-    def local_cycle(self, shift: float = 0.0) -> Preconditioner:
-        """The paper's V-cycle for A − shift·M, which keeps supports local."""
+    def coarser(self) -> "System | None":
+        """The system with one refinement less, if that is cheap to get."""
 
-    def preconditioner(self, shift: float) -> Preconditioner:
-        """A symmetric approximation of (A − shift·M)⁻¹ that is good for any potential.
+    def prolong(self, coarser: Any, x: Block) -> Block:
+        """Carry a block over from the system that `coarser` returned."""
 
-        It is not local. `shift` must lie below the lowest eigenvalue.
-        """
+    def rows(self) -> tuple[Any, Any]:
+        """This rank's rows of A and M in SciPy's CSR format, for the free entries alone."""
 
     def fields(self, x: Block) -> Fields:
         """The functions with these coefficients, in the form that results hold."""
 
+    def vectors(self, fields: Any) -> Block:
+        """The inverse of `fields`."""
 
-def gram(system: System, x: Block, y: Block) -> Array:
+
+class Modified:
+    """The pencil of A − shift·M + weight·N(state), and M."""
+
+    def __init__(self, system: Operators, shift: float, weight: float = 0.0, state: Array | None = None) -> None:
+        self._system, self._shift, self._weight, self._state = system, shift, weight, state
+        self.comm, self.size, self.unknowns = system.comm, system.size, system.unknowns
+        self.lumped_mass, self.free = system.lumped_mass, system.free
+
+    def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
+        ax, mx = self._system.apply(x, out)
+        if self._shift:
+            ax -= self._shift * mx
+        if self._weight and self._state is not None:
+            ax += self._weight * self._system.interaction(self._state, x)
+        return ax, mx
+
+
+def random_block(system: Pencil, vectors: int, seed: int = 0) -> Block:
+    """Reproducible noise on the unknowns, of mean zero and order one."""
+    x = np.random.default_rng([seed, system.comm.rank]).random((vectors, system.size))
+    x -= 0.5
+    x *= system.free
+    return x
+
+
+def gram(system: Pencil, x: Block, y: Block) -> Array:
     """The inner products of each row of x with each row of y."""
     return total(system.comm, x @ y.T)
 
 
-def dots(system: System, x: Block, y: Block) -> Array:
+def dots(system: Pencil, x: Block, y: Block) -> Array:
     """The inner product of each row of x with the same row of y."""
     return total(system.comm, (x[:, None, :] @ y[:, :, None]).ravel())
 
 
-def residual_norms(system: System, r: Block) -> Array:
+def residual_norms(system: Pencil, r: Block) -> Array:
     """The L² norms of the functions that the rows of r stand for, by the lumped mass matrix."""
     mass = system.lumped_mass
     return (dots(system, r, r) / mass if mass.ndim == 0 else dots(system, r, r / mass)) ** 0.5
 
 
-def energy_scale(floor: float, values: Array) -> Array:
-    """What errors and residuals are relative to: λ, or λ − min V where V has negative values."""
-    return values - min(floor, 0.0)
+def root_mass(system: Pencil) -> float:
+    """About the Euclidean norm of a residual whose L² norm is one. Equal on all ranks."""
+    mass = system.lumped_mass
+    return float(mass if mass.ndim == 0 else system.comm.allreduce(mass.max(initial=0), MPI.MAX)) ** 0.5
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What errors and residuals are relative to: λ, or λ − min V where V has negative values.
+
+    `floor` is min V. `least` stands in where that would vanish, as for V = 0 on a periodic box.
+    """
+
+    floor: float
+    least: float
+
+    def __call__(self, values: Any) -> Array:
+        return np.maximum(values - min(self.floor, 0.0), self.least)
 
 
 def system_of(problem: "Problem") -> System:

@@ -1,0 +1,21 @@
+# Every target first installs what is missing: see scripts/setup.sh.
+.PHONY: demo install test lint benchmark
+
+export OMP_NUM_THREADS = 1
+export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
+python = python=$$(scripts/setup.sh $(1)) && "$$python"
+
+demo:
+	$(call python) demos/random_2d.py
+
+install:
+	$(call python) -m pip install --quiet . && echo "installed: $$(dirname "$$python")/fdloc"
+
+test:
+	$(call python,test) -m pytest $(ARGS)
+
+lint:
+	$(call python,lint) -m ruff check . && "$$python" -m ruff format --check . && "$$python" -m mypy
+
+benchmark:
+	$(call python) benchmarks/speed.py $(ARGS)

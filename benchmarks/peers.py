@@ -1,0 +1,130 @@
+"""The strongest global eigensolvers known for this problem, on the oracle's matrices.
+
+Only the eigensolve is timed. The tolerances aim at a relative eigenvalue error of 1e-8.
+Krylov-Schur can miss one copy of a repeated eigenvalue, as it does on periodic potentials.
+"""
+
+import time
+from functools import reduce
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+from harness import oracle
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+
+def _petsc(matrix):
+    matrix = matrix.tocsr().sorted_indices()
+    csr = (matrix.indptr, matrix.indices, matrix.data)
+    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
+
+
+def _prolongation(cells):
+    factors = []
+    for n in cells:
+        j = np.arange(n - 1)
+        entries = np.repeat([0.5, 1, 0.5], n - 1), (np.r_[2 * j, 2 * j + 1, 2 * j + 2], np.tile(j, 3))
+        factors.append(sp.csr_matrix(entries, shape=(2 * n - 1, n - 1)))
+    return _petsc(reduce(lambda a, b: sp.kron(a, b, format="csr"), factors))
+
+
+def _cholmod(eps, values, refinements):
+    """Krylov-Schur with shift-and-invert."""
+    eps.setTarget(0)
+    eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+    count = eps.getDimensions()[0]
+    eps.setDimensions(count, max(30, 3 * count))
+    eps.setTolerances(1e-5)
+    eps.getST().setType("sinvert")
+    pc = eps.getST().getKSP().getPC()
+    pc.setType("cholesky")
+    pc.setFactorSolverType("cholmod")
+
+
+def _davidson(eps, values, refinements):
+    """Generalized Davidson with geometric multigrid from the ε-mesh."""
+    eps.setOptionsPrefix("peer_")
+    eps.setType("gd")
+    eps.setWhichEigenpairs(eps.Which.SMALLEST_REAL)
+    eps.setTolerances(1e-10, 5000)
+    eps.getST().setType("precond")
+    eps.getST().setPreconditionerMat(eps.getOperators()[0])
+    pc = eps.getST().getKSP().getPC()
+    pc.setType("mg")
+    pc.setMGLevels(refinements + 1)
+    for level in range(refinements):
+        pc.setMGInterpolation(level + 1, _prolongation([n * 2**level for n in values.shape]))
+    options = PETSc.Options("peer_st_")
+    for key, value in {
+        "pc_mg_galerkin": "both", "mg_levels_pc_type": "jacobi", "mg_coarse_pc_type": "jacobi",
+        "mg_coarse_ksp_type": "chebyshev", "mg_coarse_ksp_max_it": 4,
+        "mg_coarse_ksp_convergence_test": "skip",
+    }.items():
+        options[key] = value
+    eps.setFromOptions()
+
+
+def _slepc(configure, A, M, values, refinements, count):
+    A, M = _petsc(A), _petsc(M)
+    A.setOption(A.Option.SPD, True)
+    eps = SLEPc.EPS().create(PETSc.COMM_SELF)
+    eps.setOperators(A, M)
+    eps.setProblemType(eps.ProblemType.GHEP)
+    eps.setDimensions(count)
+    eps.getST().getKSP().setType("preonly")
+    configure(eps, values, refinements)
+
+    def run():
+        eps.solve()
+        return [eps.getEigenvalue(i).real for i in range(eps.getConverged())]
+
+    return run
+
+
+def _eigsh(A, M, count):
+    """ARPACK with shift-and-invert. SuperLU's symmetric mode is far quicker than SciPy's default."""
+
+    def run():
+        inverse = sla.LinearOperator(A.shape, oracle.factor(A).solve, dtype=float)
+        room = max(30, 2 * count + 1)
+        return sla.eigsh(A, count, M, 0, OPinv=inverse, ncv=room, tol=1e-5, return_eigenvectors=False)
+
+    return run
+
+
+def prepare(name, values, refinements, count, lengths=None):
+    """Assemble a problem with V ≥ 0, and return the function that finds its eigenvalues."""
+    A, M = oracle.discretize(values, refinements, lengths)[:2]
+    if name == "eigsh":
+        return _eigsh(A, M, count)
+    return _slepc({"cholmod": _cholmod, "davidson": _davidson}[name], A, M, values, refinements, count)
+
+
+def inverse_iteration(values, refinements, delta):
+    """The paper's nonlinear inverse iteration with CHOLMOD, which keeps its symbolic analysis.
+
+    Yields each step's energy and the seconds spent in factorizations and solves so far.
+    """
+    A, M, sample, measure = oracle.discretize(values, refinements, points=3)
+    pc, seconds, u = PETSc.PC().create(PETSc.COMM_SELF), 0.0, np.ones(A.shape[0])
+    matrix = _petsc(A + sample.T @ sample)
+    matrix.setOption(matrix.Option.SPD, True)
+    pc.setOperators(matrix)
+    pc.setType("cholesky")
+    pc.setFactorSolverType("cholmod")
+    b, x = matrix.createVecs()
+    while True:
+        u /= np.sqrt(u @ (M @ u))
+        density = (sample @ u) ** 2
+        yield u @ (A @ u) / 2 + delta / 4 * measure @ density**2, seconds
+        linearized = _petsc(A + delta * sample.T @ sp.diags(measure * density) @ sample)
+        linearized.copy(matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        linearized.destroy()
+        b.array[:] = M @ u
+        start = time.perf_counter()
+        pc.setUp()
+        pc.apply(b, x)
+        seconds += time.perf_counter() - start
+        u = x.array.copy()

@@ -1,0 +1,86 @@
+"""fdloc beside SLEPc's two best set-ups and SciPy's eigsh, on one core each.
+
+Usage: python benchmarks/speed.py [CASE[:COUNT]...]
+
+fdloc is timed from array to eigenvalues with a warm kernel cache, the peers' eigensolve alone.
+A peer is stopped once it has taken longer than one that reached the same eigenvalues to 1e-7.
+"""
+
+import signal
+import sys
+
+import numpy as np
+from harness import case, header, isolated, row, timed, warm_up
+
+CASES = [
+    "uniform-2d",
+    "uniform-2d-level9",
+    "speckle-3d-level5",
+    "speckle-3d-level6",
+    "uniform-2d:128",
+    "periodic",
+    "weak",
+]
+PEERS = ("davidson", "cholmod", "eigsh")
+LONGEST = 300  # seconds for any peer
+
+
+def run_fdloc(name, count, method="auto", repeats=3):
+    import fdloc
+
+    data = case(name)
+    warm_up(data["values"].ndim)
+
+    def solve():
+        problem = fdloc.Problem(data["values"], data["refinements"])
+        return fdloc.eigenstates(problem, count, method=method).eigenvalues
+
+    values, seconds = timed(solve, repeats if count < 100 else 1)
+    return {"values": values, "seconds": seconds}
+
+
+def run_peer(peer, name, count, limit):
+    import peers
+
+    data = case(name)
+    solve = peers.prepare(peer, data["values"], data["refinements"], count)
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    values, seconds = timed(solve)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return {"values": np.sort(values)[:count], "seconds": seconds}
+
+
+def error(found, exact):
+    return np.abs(np.divide(found, exact) - 1).max() if len(found) == len(exact) else np.inf
+
+
+def race(name, count, exact):
+    """A table cell for each peer, the fastest time to the right answer, and that peer's error."""
+    cells, best, closest = {}, LONGEST, np.nan
+    for peer in PEERS if "3d" in name or "level9" in name else PEERS[::-1]:
+        if (run := isolated(run_peer, peer, name, count, best)) is None:
+            cells[peer] = f"> {best:.3g} s"
+            continue
+        cells[peer] = f"{run['seconds']:.3g} s"
+        if (off := error(run["values"], exact)) < 1e-7:
+            best, closest = min(best, run["seconds"]), off
+        else:
+            cells[peer] += f", wrong by {off:.0e}"
+    return [cells[peer] for peer in PEERS], best, closest
+
+
+def main():
+    header("case", "states", "fdloc", "memory", "error", *PEERS, "speed-up")
+    for entry in sys.argv[1:] or CASES:
+        name, _, count = entry.partition(":")
+        count = int(count or 5)
+        ours, stored = isolated(run_fdloc, name, count), case(name).get("eigenvalues", [])
+        exact = stored[:count] if len(stored) >= count else ours["values"]
+        cells, best, against_peer = race(name, count, exact)
+        off = error(ours["values"], exact) if len(stored) >= count else against_peer
+        ratio = ("> " if best == LONGEST else "") + f"{best / ours['seconds']:.3g}×"
+        row(name, count, f"{ours['seconds']:.3g} s", f"{ours['gb']:.2f} GB", f"{off:.0e}", *cells, ratio)
+
+
+if __name__ == "__main__":
+    main()

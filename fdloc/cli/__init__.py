@@ -1,0 +1,60 @@
+"""The ``fdloc`` command. It only parses, calls and prints."""
+
+import io
+import json
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+
+from ..launch import explaining_missing, launched_rank, prepare_ranks
+from .arguments import UsageError, parse
+from .terminal import Progress, fail, reserve_stdout
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 2 for a bad command line, 1 for an error, 130 for Ctrl-C."""
+    first = launched_rank() == 0
+    try:
+        with redirect_stdout(sys.stdout if first else io.StringIO()):
+            arguments, petsc = parse(sys.argv[1:] if argv is None else argv)
+    except UsageError as error:
+        if not first:
+            return 0  # or mpiexec might end rank 0 before it has spoken
+        return fail(f"error: {error}", 2)
+    # PETSc reads sys.argv when it starts, and would warn about fdloc's own flags.
+    sys.argv[1:] = petsc
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    stdout = reserve_stdout() if arguments.json else sys.stdout
+    progress = Progress()
+    if first:
+        logging.getLogger("fdloc").addHandler(progress)
+        logging.getLogger("fdloc").setLevel(logging.DEBUG)
+    else:
+        logging.getLogger("fdloc").addHandler(logging.NullHandler())
+    logging.getLogger("fdloc").propagate = False
+    try:
+        prepare_ranks(always=bool(petsc) or vars(arguments).get("method") == "slepc")
+        if first and "firedrake" in sys.modules:  # to hear when it compiles
+            logging.getLogger("pyop2").handlers = [progress]
+            logging.getLogger("pyop2").setLevel(logging.INFO)
+        with explaining_missing():
+            from .commands import COMMANDS
+        try:
+            report, table = COMMANDS[arguments.command](arguments)
+        finally:
+            progress.clear()
+        if first:
+            print(json.dumps(report) if arguments.json else table, file=stdout, flush=True)
+    except KeyboardInterrupt:
+        return fail("interrupted", 130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stdout.fileno())
+        return 1
+    except Exception as error:
+        if os.environ.get("FDLOC_TRACEBACK"):
+            logging.exception("the error's traceback")
+        text = ", ".join([str(error) or type(error).__name__, *getattr(error, "__notes__", [])])
+        return fail(f"error: {text}", 1)
+    return 0

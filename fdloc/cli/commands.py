@@ -1,0 +1,170 @@
+"""The commands. Each returns a report for JSON and a table for people."""
+
+import os
+import time
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import fdloc
+
+from .. import checks
+from ..files.atomic import PICTURE_SUFFIXES, writable
+from ..parallel import on_first_rank, together
+from ..potential import Potential
+from ..potentials import FAMILIES
+from ..problem import Problem
+from ..results import Eigenstates, GroundState
+
+Report = tuple[dict[str, Any], str]
+
+_DRAW_OPTIONS = ("potential", "dim", "level", "seed", "alpha", "beta", "correlation_length", "mean")
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def _refuse(arguments: Namespace, names: Sequence[str], reason: str) -> None:
+    for name in _given(arguments, *names):
+        raise ValueError(f"--{name.replace('_', '-')} {reason}")
+
+
+def _potential(arguments: Namespace, seed: int | None = None) -> Potential:
+    place = {name: v[0] if len(v) == 1 else v for name, v in _given(arguments, "lengths", "origin").items()}
+    if getattr(arguments, "file", None) is not None:
+        _refuse(arguments, _DRAW_OPTIONS, "is for built-in potentials; scale a file with --range or --scale")
+        potential = fdloc.read_potential(arguments.file, **_given(arguments, "key", "decimal"), **place)
+    else:
+        _refuse(arguments, ("key", "decimal"), "needs a FILE")
+        family, dim = arguments.potential or "uniform", 2 if arguments.dim is None else arguments.dim
+        if family != "speckle":
+            _refuse(arguments, ("correlation_length", "mean"), "needs --potential speckle")
+        level = {1: 10, 3: 5}.get(dim, 7) if arguments.level is None else arguments.level
+        seed = arguments.seed or 0 if seed is None else seed
+        options = _given(arguments, "alpha", "beta", "correlation_length", "mean")
+        potential = FAMILIES[family](dim, level, seed=seed, **options, **place)
+    if getattr(arguments, "range", None):
+        potential = potential.scaled(*arguments.range)
+    return potential if arguments.scale is None else potential * arguments.scale
+
+
+def _check_outputs(arguments: Namespace, vtk: Sequence[str] = (".vti",)) -> None:
+    """Refuse a bad output path before any work is done."""
+    suffixes = {"output": None, "vtk": vtk, "plot": PICTURE_SUFFIXES}
+
+    def check() -> None:
+        paths = [writable(path, suffixes[name]) for name, path in _given(arguments, *suffixes).items()]
+        paths += [Path(os.path.realpath(path)) for path in _given(arguments, "file").values()]
+        for path in paths:
+            if paths.count(path) > 1:
+                raise ValueError(f"{path} is named twice, and would be overwritten")
+
+    on_first_rank(MPI.COMM_WORLD, check)
+
+
+def _problem(arguments: Namespace) -> Problem:
+    _check_outputs(arguments)
+    with together(MPI.COMM_WORLD):
+        potential = _potential(arguments)
+    return Problem(potential, arguments.refinements, boundary=arguments.boundary)
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in (header, *rows))
+
+
+def _point(coordinates: Any) -> str:
+    return "(" + ", ".join(f"{x:.4f}" if 1e-3 < abs(x) < 1e3 else f"{x:.4g}" for x in coordinates) + ")"
+
+
+def _finish(result: Eigenstates | GroundState, arguments: Namespace, start: float | None) -> Report:
+    """Write the files that were asked for, and describe a result."""
+    report: dict[str, Any] = {} if start is None else {"seconds": time.perf_counter() - start}
+    writers = {"output": result.save, "vtk": result.write_vtk, "plot": result.plot}
+    for name, path in _given(arguments, *writers).items():
+        writers[name](path)
+    if isinstance(result, Eigenstates):
+        names = ["eigenvalues", "residuals", "centres", "inverse_participation_ratios", "localization_lengths"]
+        numbers = {name: getattr(result, name).tolist() for name in names}
+        header, states = ["k", "eigenvalue"], zip(*numbers.values(), strict=True)
+        rows = [[str(k), f"{value:.10g}", *rest] for k, (value, *rest) in enumerate(states, 1)]
+        numbers["certified"] = result.certified
+    else:
+        names = ["energy", "chemical_potential", "residual", "centre", "inverse_participation_ratio", "localization_length"]
+        numbers = {name: getattr(result, name) for name in names} | {"centre": result.centre.tolist()}
+        energy, level, *rest = numbers.values()
+        header, rows = ["energy", "chemical potential"], [[f"{energy:.10g}", f"{level:.8g}", *rest]]
+        numbers["delta"] = result.delta
+    cells = [[a, b, f"{r:.1e}", _point(c), f"{ipr:.5g}", f"{xi:.4g}"] for a, b, r, c, ipr, xi in rows]
+    table = _table([*header, "residual", "centre", "IPR", "loc. length"], cells)
+    status = "converged" if result.converged else "NOT converged to a tolerance"
+    status += ", certified" * bool(numbers.get("certified"))
+    status += f", {report['seconds']:.2f} s" if report else ""
+    unknowns = result.problem.unknowns
+    report |= {"method": result.method, "route": result.route, "converged": result.converged, "unknowns": unknowns}
+    written = "".join(f"\nwrote {path}" for path in _given(arguments, *writers).values())
+    return numbers | report, f"{table}\n{unknowns:,} unknowns, route {result.route}, {status}{written}"
+
+
+def solve(arguments: Namespace) -> Report:
+    """``fdloc solve``."""
+    block = ("pre_steps", "post_steps", "hat_level", "keep_ratio")
+    if arguments.method != "block":
+        _refuse(arguments, block, "needs --method block")
+    problem, start = _problem(arguments), time.perf_counter()
+    options = _given(arguments, "count", "method", "tol", "certify", *block)
+    return _finish(fdloc.eigenstates(problem, **options), arguments, start)
+
+
+def ground_state(arguments: Namespace) -> Report:
+    """``fdloc ground-state``."""
+    problem, start = _problem(arguments), time.perf_counter()
+    options = _given(arguments, "delta", "method", "tol", "steps")
+    return _finish(fdloc.ground_state(problem, **options), arguments, start)
+
+
+def landscape(arguments: Namespace) -> Report:
+    """``fdloc landscape``."""
+    problem, count = _problem(arguments), checks.integer("count", arguments.count, 1)
+    wells = fdloc.landscapes.wells(problem)
+    if arguments.plot:
+        fdloc.plots.save(fdloc.plots.wells_figure(problem, wells, count), arguments.plot)
+    report = {name: getattr(wells, name)[:count].tolist() for name in ("estimates", "depths", "positions")}
+    found = enumerate(zip(*report.values(), strict=True), 1)
+    rows = [[str(k), f"{value:.6g}", f"{depth:.6g}", _point(x)] for k, (value, depth, x) in found]
+    table = _table(["k", "estimate", "min 1/psi", "position"], rows)
+    summary = f"{len(wells.depths)} wells; the estimates have no error bound"
+    return report | {"wells": len(wells.depths)}, f"{table}\n{summary}"
+
+
+def ensemble(arguments: Namespace) -> Report:
+    """``fdloc ensemble``."""
+    first, draws = arguments.seed or 0, checks.integer("draws", arguments.draws, 1)
+    names = ("count", "delta", "refinements", "boundary", "tol", "certify", "plot")
+    seeds = range(first, first + draws)
+    table = fdloc.ensemble(lambda seed: _potential(arguments, seed), seeds, arguments.output, **_given(arguments, *names))
+    columns = [name for name in table.dtype.names[2:] if not name.startswith("centre")]
+    means = {name: float(table[name].mean()) for name in columns}
+    deviations = {name: float(table[name].std()) for name in columns}
+    rows = [[name, f"{means[name]:.7g}", f"{deviations[name]:.3g}"] for name in columns]
+    text = _table(["", "mean", "deviation"], rows) + f"\n{draws} draws in {arguments.output}"
+    return {"draws": draws, "mean": means, "deviation": deviations}, text
+
+
+def plot(arguments: Namespace) -> Report:
+    """``fdloc plot``."""
+    arguments.plot = arguments.plot or str(Path(arguments.file).with_suffix(".png"))
+    result = fdloc.load(arguments.file)
+    _check_outputs(arguments, [".vtu" if result.problem.box is None else ".vti"])
+    return _finish(result, arguments, None)
+
+
+COMMANDS: dict[str, Callable[[Namespace], Report]] = {
+    command.__name__.replace("_", "-"): command
+    for command in (solve, ground_state, landscape, ensemble, plot)
+}

@@ -1,0 +1,235 @@
+"""The route for localized states, whose work follows the states and not the domain.
+
+1. The ground states of disjoint windows at promising places bound λ_count from above.
+2. Screening finds every well that may hold a state below that bound.
+3. A survey of each well's window finds its states below the bound, roughly.
+4. The windows of states that may be wanted grow, until their global residuals meet the tolerance.
+   A state that several windows hold is kept once, from the window that has it best.
+5. Rayleigh–Ritz over these states makes them orthonormal.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse.csgraph import connected_components
+
+from ..arrays import Array
+from ..lobpcg import Lobpcg, rayleigh_ritz, residual_target
+from ..parallel import shared_map
+from ..stencil import Lattice, Window, volume
+from ..system import random_block
+from .local import LocalStates, Pool, WindowSystem
+from .seeds import seed_states
+from .screening import wells
+from .solution import Solution, Task
+
+logger = logging.getLogger(__name__)
+
+# Margins, as shares of the height of λ_count above min V.
+_GAP = 2e-3  # states this close above λ_count are converged too, so the rest lie a gap away
+_SURVEY = 0.03  # a small window may raise a state by this much, so the survey looks that far
+_MAX_STEPS = 80
+_MAX_ROUNDS = 12
+
+
+class _NotLocalized(Exception):
+    """Windows will not pay off. The argument says why."""
+
+
+def solve_on_windows(lattice: Lattice, task: Task, comm: MPI.Comm) -> Solution | None:
+    """The lowest states, or None if they are not localized enough for windows."""
+    try:
+        return _Search(lattice, task, comm).run()
+    except _NotLocalized as reason:
+        logger.info("turning to a global iteration: %s", reason)
+        return None
+
+
+class _Search:
+    def __init__(self, lattice: Lattice, task: Task, comm: MPI.Comm) -> None:
+        self._lattice, self._task, self._comm = lattice, task, comm
+        self._set_top(math.inf)
+
+    def _set_top(self, top: float) -> None:
+        """Take a new upper bound for λ_count."""
+        self._top, self._height = top, top - self._task.floor
+        self._ceiling = top + _GAP * self._height
+
+    def run(self) -> Solution:
+        lattice, task = self._lattice, self._task
+        seeds = seed_states(lattice, task.count + max(task.count // 2, 3), task.floor, self._comm)
+        if len(seeds) < task.count:
+            raise _NotLocalized("the box is small against the states")
+        energies = np.array([seed.energy for seed in seeds])
+        task.record("seed", energies, len(seeds))
+        self._set_top(energies[task.count - 1])
+        screened = self._ceiling
+        windows = wells(lattice, screened, self._comm)
+        if not windows:
+            raise _NotLocalized("the wells are not separate")
+        members = self._solve(self._survey, windows, [2] * len(windows), "survey")
+        for _ in range(_MAX_ROUNDS):
+            pool = Pool(lattice, members)
+            mass = pool.gram(lambda m: m.patch.values, lambda m: m.images[0])
+            distinct = _distinct(pool, mass)
+            if len(distinct) < task.count:
+                raise _NotLocalized("the wells hold too few states")
+            energies = np.sort(pool.values[distinct])
+            self._set_top(energies[task.count - 1])
+            task.record("windows", energies, len(distinct))
+            wanted = distinct[self._lower_estimates(pool)[distinct] <= self._ceiling]
+            rough = wanted[np.hypot(pool.inner, pool.rim)[wanted] > self._targets(pool.values[wanted])]
+            if not rough.size:
+                if self._top > screened:
+                    raise _NotLocalized("the states lie above the screened energy")
+                return self._combine(pool, mass, wanted)
+            members = self._grow(pool, distinct, rough)
+        raise _NotLocalized("the windows keep growing")
+
+    def _targets(self, values: Array) -> Array:
+        """Residual norms that meet the tolerance, given that all other states exceed the ceiling."""
+        scale, gap = self._task.scale(values), self._ceiling - np.minimum(values, self._top)
+        return residual_target(self._task.tol, scale, np.minimum(gap, scale))
+
+    def _lower_estimates(self, pool: Pool) -> Array:
+        """How low each state may sink when its window grows.
+
+        Moving a Dirichlet wall outwards lowers an eigenvalue at the rate ∫(∂u/∂n)² (Hadamard). The
+        rate is taken to last for half the window's width, though it decays exponentially.
+        """
+        spacing = self._lattice.box.spacing
+        reach = np.array([max(np.multiply([*map(len, m.window)], spacing)) / 2 for m in pool.members])
+        sinking = pool.rim**2 * max(spacing) / 2**self._lattice.refinements * reach[pool.owner]
+        return pool.values - pool.inner - sinking
+
+    def _solve(
+        self, solver: Callable[[Window], LocalStates], windows: list[Window], widths: list[int], stage: str
+    ) -> list[LocalStates]:
+        """Share windows among the ranks, unless one global iteration would be cheaper."""
+        whole = volume(self._lattice.window)
+        costs = [volume(window) * width for window, width in zip(windows, widths, strict=True)]
+        if sum(costs) > 0.7 * whole * (self._task.count + 3) or max(map(volume, windows)) > 0.6 * whole:
+            raise _NotLocalized("the windows would fill the box")
+        logger.debug("%s: %d windows of up to %d cells", stage, len(windows), max(map(volume, windows)))
+        return shared_map(self._comm, solver, windows, costs)
+
+    def _survey(self, window: Window) -> LocalStates:
+        """The states of a window that may be wanted, from noise, and one more above them."""
+        system, count = WindowSystem(self._lattice.on(window)), self._task.count
+        precondition = system.preconditioner(self._top - SURVEY_SHIFT * self._height)
+        start = random_block(system, min(2, system.unknowns))
+        start[0] += system.free
+        block = Lobpcg(system, precondition(start))
+        for step in range(5 * _MAX_STEPS):
+            values, width = block.values, len(block.values)
+            top = min(self._top, values[count - 1]) if width >= count else self._top
+            margin = _SURVEY * (top - self._task.floor)
+            rough = block.residuals > np.maximum(0.3 * np.abs(values - top), 0.3 * margin)
+            if values[-1] < top + margin and width < system.unknowns:
+                noise = random_block(system, min(width // 2 + 1, system.unknowns - width), step + 1)
+                block = Lobpcg(system, np.vstack([block.x, precondition(noise)]))
+            elif rough.any():
+                block.step(precondition, rough)
+            else:
+                low = max(np.count_nonzero(values < top + margin), 1)
+                return system.measure(block.x[:low], values[:low], block.residuals[:low])
+        raise _NotLocalized("a window converges slowly")
+
+    def _grow(self, pool: Pool, distinct: Array, rough: Array) -> list[LocalStates]:
+        """Solve again, on larger windows, wherever a wanted state is still rough."""
+        growing = np.unique(pool.owner[rough])
+        windows = [self._larger(pool, rough[pool.owner[rough] == owner]) for owner in growing]
+        low = distinct[pool.values[distinct] < self._top + _SURVEY * self._height]
+        known = pool.fields(np.eye(len(pool.values))[np.union1d(low, rough)])
+
+        def refine(window: Window) -> LocalStates:
+            system = WindowSystem(self._lattice.on(window))
+            # Other wells that the window has reached must be in the block, or they would creep in.
+            start = system.vectors(known, least=0.01)
+            return self._converge(system, Lobpcg(system, start))
+
+        widths = [np.count_nonzero(pool.owner[low] == owner) + 1 for owner in growing]
+        unique = dict(zip(windows, widths, strict=True))
+        grown = self._solve(refine, list(unique), list(unique.values()), "growth")
+        return [m for i, m in enumerate(pool.members) if i not in growing] + grown
+
+    def _larger(self, pool: Pool, states: Array) -> Window:
+        """A window on whose rim these states, which share one, should be small enough."""
+        owner = pool.owner[states[0]]
+        own, targets = states - pool.rows[owner].start, self._targets(pool.values[states])
+        return pool.members[owner].larger(self._lattice, own, 0.5 * targets)
+
+    def _converge(self, system: WindowSystem, block: Lobpcg) -> LocalStates:
+        """Iterate until the residuals inside the window are small, or small against the rim's."""
+        precondition = system.preconditioner(block.values[0] - REFINE_SHIFT * self._height)
+        rim = np.zeros(len(block.values))
+        for step in range(1, 3 * _MAX_STEPS):
+            values = block.values
+            # States above the ceiling only have to show that they stay there.
+            targets = np.maximum(0.6 * self._targets(values), 0.3 * (values - self._ceiling))
+            block.step(precondition, block.residuals > 0.5 * np.maximum(targets, 0.2 * rim))
+            if (block.residuals <= np.maximum(targets, 0.2 * rim)).all() or step % 6 == 0:
+                states = system.measure(block.x, block.values, block.residuals)
+                rim = states.rim
+                if (block.residuals <= np.maximum(targets, 0.2 * rim)).all():
+                    return states
+            if step % 25 == 0:  # a state just outside the block is holding it back
+                noise = precondition(random_block(system, 2, step))
+                block = Lobpcg(system, np.vstack([block.x, noise]))
+                rim = np.zeros(len(block.values))
+        raise _NotLocalized("a window converges slowly")
+
+    def _combine(self, pool: Pool, mass: Array, wanted: Array) -> Solution:
+        """Rayleigh–Ritz over the wanted states, and the global residuals of its pairs."""
+        stiffness = pool.gram(lambda m: m.patch.values, lambda m: m.images[1]) + mass * pool.values
+        # States that are far apart stay unmixed, even if their eigenvalues are equal.
+        groups, labels = connected_components(np.abs(mass[np.ix_(wanted, wanted)]) > 1e-17)
+        values, rows = [], []
+        for group in (wanted[labels == label] for label in range(groups)):
+            within = np.ix_(group, group)
+            found, columns = rayleigh_ritz((stiffness + stiffness.T)[within] / 2, mass[within])
+            values.append(found)
+            rows.append(np.zeros((len(found), len(pool.values))))
+            rows[-1][:, group] = columns.T
+        lowest = np.argsort(np.concatenate(values), kind="stable")[: self._task.count]
+        energies, c = np.concatenate(values)[lowest], np.vstack(rows)[lowest]
+        c[np.abs(c) < 1e-15] = 0
+        # The residual of Σcᵢxᵢ is Σcᵢrᵢ + ΣdᵢMxᵢ.
+        d = c * (pool.values - energies[:, None])
+        squares = (
+            (c @ pool.gram(lambda m: m.images[1], lambda m: m.images[1]) * c)
+            + 2 * (c @ pool.gram(lambda m: m.images[1], lambda m: m.images[0]) * d)
+            + (d @ pool.gram(lambda m: m.images[0], lambda m: m.images[0]) * d)
+        ).sum(axis=1)
+        fields = pool.fields(c)
+        residuals = np.sqrt(squares.clip(0) / math.prod(fields.grid.spacing))
+        if len(energies) < self._task.count or (residuals > 2 * self._targets(energies)).any():
+            raise _NotLocalized("the states mix across windows")
+        self._task.record("ritz", energies, len(wanted))
+        return Solution(energies, residuals, fields, "windows", True)
+
+
+def _distinct(pool: Pool, mass: Array) -> Array:
+    """Pairs that hold each state once, chosen by a Cholesky factorization that takes the best first."""
+    rest, chosen = (mass + mass.T) / 2, []
+
+    def take(k: int) -> None:
+        column = rest[:, k] / math.sqrt(rest[k, k])
+        touched = np.flatnonzero(column)
+        rest[np.ix_(touched, touched)] -= np.outer(column[touched], column[touched])
+        chosen.append(k)
+
+    for k in np.argsort(np.hypot(pool.inner, pool.rim), kind="stable"):
+        if rest[k, k] > 0.4:
+            take(k)
+    # In a cluster, a state that is still missing may be spread thinly over a window's pairs.
+    for rows in pool.rows:
+        while np.linalg.eigvalsh(rest[rows, rows])[-1] > 0.6:
+            take(rows.start + rest[rows, rows].diagonal().argmax())
+    return np.sort(chosen)
+
+
+SURVEY_SHIFT, REFINE_SHIFT = 0.15, 0.05

@@ -1,0 +1,1 @@
+"""Potentials from files, and results to and from files."""

@@ -1,0 +1,50 @@
+"""Starting up: the MPI launch, and the packages that pip does not bring. It imports none of them."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+
+_STACK = ("finat", "firedrake", "h5py", "mpi4py", "petsc4py", "slepc4py", "ufl")
+
+
+@contextmanager
+def explaining_missing() -> Iterator[None]:
+    """Say how to get Firedrake, if the body fails to import a part of its stack."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if error.name not in _STACK:
+            raise
+        raise ModuleNotFoundError(
+            f"fdloc needs Firedrake with SLEPc, but {error.name} is missing. On Debian or Ubuntu, "
+            "'make install' in fdloc's source folder builds them. Otherwise use the Firedrake "
+            "container, or see https://www.firedrakeproject.org/install.html",
+            name=error.name,
+        ) from None
+
+
+def _first_set(*names: str) -> int | None:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+
+
+def launched_rank() -> int:
+    """This process' rank under mpiexec or srun, and 0 without them."""
+    return _first_set("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK") or 0
+
+
+def is_command() -> bool:
+    """Whether this process is the fdloc command, which must sort its arguments before PETSc starts."""
+    program = sys.argv[0] if sys.argv else ""
+    return os.path.basename(program) == "fdloc" or (program == "-m" and "fdloc" in sys.orig_argv)
+
+
+def prepare_ranks(always: bool = False) -> None:
+    """Import Firedrake now if there are several ranks.
+
+    Its import is collective over all ranks. Left until one rank happens to need it, it would hang.
+    """
+    size = _first_set("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS") or 1
+    if always or size > 1:
+        import_module("fdloc.backend")

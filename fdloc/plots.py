@@ -1,0 +1,141 @@
+"""Matplotlib pictures of potentials and results. They need no screen."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from mpi4py import MPI
+
+from .arrays import Array
+from .box import Box
+from .files.atomic import PICTURE_SUFFIXES, PathLike, replacing
+from .parallel import on_first_rank
+from .results import Eigenstates, GroundState, Result
+
+if TYPE_CHECKING:
+    from .problem import Problem
+    from .watershed import Wells
+
+__all__ = ["draw", "panels", "save"]
+
+_MOST_STATES = 11
+_MOST_NODES = {1: 1 << 20, 2: 2048, 3: 256}  # along each axis of a picture
+_DECADES = 6
+
+
+def panels(count: int, columns: int = 3) -> tuple[Figure, list[Any]]:
+    """A figure with `count` axes in rows."""
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(4.4 * columns, 3.6 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def draw(axes: Any, values: Array, box: Box, label: str, *, title: str = "", log: bool = False, **style: Any) -> None:
+    """Draw an array over a box's cells or nodes: a curve in 1D, a picture with a colour bar in 2D.
+
+    In 3D, the picture is the maximum along z. With `log` it shows six decades of the modulus.
+    `style` goes to Matplotlib's ``plot`` or ``imshow``.
+    """
+    values = np.abs(values) if log else values
+    top = np.nanmax(values)
+    axes.set(title=title, xlabel="$x$")
+    if box.dim == 1:
+        ends = box.origin[0], box.origin[0] + box.lengths[0]
+        style.pop("cmap", None)
+        axes.plot(np.linspace(*ends, len(values)), values, **{"linewidth": 1, **style})
+        axes.set(ylabel=label, xlim=ends)
+        if log:
+            axes.set(yscale="log", ylim=(top * 10.0**-_DECADES, 2 * top))
+        return
+    if box.dim == 3:
+        values, label = np.fmax.reduce(values, axis=2), f"{label}, maximum along $z$"
+    if log:
+        style["norm"] = LogNorm(top * 10.0**-_DECADES, top)
+        values = values.clip(top * 10.0**-_DECADES)
+    extent = [box.origin[a] + end * box.lengths[a] for a in (0, 1) for end in (0, 1)]
+    aspect = "equal" if 0.2 < box.lengths[0] / box.lengths[1] < 5 else "auto"
+    image = axes.imshow(values.T, origin="lower", extent=extent, aspect=aspect, **{"cmap": "magma", **style})
+    axes.set_ylabel("$y$")
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=label)
+
+
+def save(figure: Figure, path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, dpi: float = 150) -> None:
+    """Write a figure once and atomically. Collective."""
+
+    def write() -> None:
+        with replacing(path, PICTURE_SUFFIXES) as scratch:
+            figure.savefig(scratch, dpi=dpi)
+
+    on_first_rank(comm, write)
+
+
+def _draw_potential(axes: Any, problem: "Problem") -> None:
+    values, box, title = problem._cell_means(), problem._tiling, "potential"
+    if box.dim == 3:
+        middle = box.cells[2] // 2
+        title += f" at $z$ = {box.origin[2] + (middle + 0.5) * box.spacing[2]:.3g}"
+        values, box = values[:, :, middle], Box(box.cells[:2], box.lengths[:2], box.origin[:2])
+    if box.dim == 1:
+        axes.stairs(values, box.nodes()[0], baseline=None, color="0.3", linewidth=0.5)
+        axes.set(title=title, xlabel="$x$", ylabel="$V$")
+    else:
+        draw(axes, values, box, "$V$", title=title, cmap="Greys")
+
+
+def result_figure(result: Result) -> Figure:
+    """The potential, and the moduli of the lowest states on a logarithmic scale."""
+    assert isinstance(result, Eigenstates | GroundState)
+    if isinstance(result, GroundState):
+        titles = [rf"$\delta$ = {result.delta:g}, $E$ = {result.energy:.7g}"]
+    else:
+        titles = [rf"$\lambda_{{{k}}}$ = {value:.7g}" for k, value in enumerate(result.eigenvalues[:_MOST_STATES], 1)]
+    figure, axes = panels(1 + len(titles), 3 if len(titles) < 6 else 4)
+    _draw_potential(axes[0], result.problem)
+    for k, title in enumerate(titles):
+        values, box = result._fields.array(k, _MOST_NODES[result.problem.dim]), result.problem._tiling
+        draw(axes[k + 1], values, box, "$|u|$", title=title, log=True)
+    return figure
+
+
+def wells_figure(problem: "Problem", wells: "Wells", count: int) -> Figure:
+    """The potential, the landscape, and the effective potential with its deepest wells."""
+    figure, axes = panels(3)
+    box, psi = problem._tiling, wells.landscape
+    _draw_potential(axes[0], problem)
+    draw(axes[1], psi, box, r"$\psi$", title="landscape")
+    title, positions = "deepest wells", wells.positions[:count]
+    if box.dim == 3:
+        draw(axes[2], psi, box, r"$\psi$", title=title, cmap="Greys")
+    else:
+        effective = 1 / np.where(psi > 0, psi, np.nan)
+        effective = effective.clip(max=np.nanpercentile(effective, 97))
+        if box.dim == 2:
+            effective, title = np.where(wells.network, np.nan, effective), "valley network and " + title
+        draw(axes[2], effective, box, r"$1/\psi$", title=title, cmap="viridis")
+    heights = wells.depths[:count] if box.dim == 1 else positions[:, 1]
+    axes[2].scatter(positions[:, 0], heights, 40, "none", edgecolors="red", linewidths=1.5)
+    return figure
+
+
+def ensemble_figure(table: Array) -> Figure:
+    """Histograms of an ensemble's lowest state, and where its draws localize."""
+    figure, axes = panels(3)
+    names = table.dtype.names or ()
+    energy = ("energy", "$E$") if "energy" in names else ("eigenvalue_1", r"$\lambda_1$")
+    for each, (name, label) in zip(axes, [energy, ("ipr_1", r"inverse participation ratio $\int u_1^4$")], strict=False):
+        values = table[name]
+        each.hist(values, bins="sqrt" if np.ptp(values) > 1e-9 * np.abs(values).max() else 1, color="0.6", edgecolor="white")
+        each.set(xlabel=label, ylabel="draws", title=f"mean {values.mean():.5g}, deviation {values.std():.3g}")
+        each.xaxis.set_major_locator(MaxNLocator(5))
+        each.yaxis.set_major_locator(MaxNLocator(integer=True))
+    numbers = [name.rsplit("_", 1)[1] for name in names if name.startswith("ipr_")]
+    for number in numbers:
+        value = table["chemical_potential" if "energy" in names else f"eigenvalue_{number}"]
+        axes[2].plot(value, table[f"localization_length_{number}"], ".", color="C0", alpha=0.6)
+    axes[2].set(xlabel=r"$\lambda$", ylabel=r"localization length $\xi$", title=f"all states of {len(table)} draws")
+    axes[2].xaxis.set_major_locator(MaxNLocator(5))
+    return figure

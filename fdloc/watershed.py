@@ -1,0 +1,107 @@
+"""Peaks, basins and cubes in pictures of a problem's domain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .arrays import Array
+from .problem import Problem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Wells:
+    """The wells of the effective potential 1/ψ, deepest first.
+
+    Attributes
+    ----------
+    positions, depths
+        Where 1/ψ has its local minima, and its values there.
+    estimates
+        (1 + d/4)·depths, which estimates the lowest eigenvalue in each well.
+    landscape
+        ψ on the grid of `Problem.array`.
+    basins
+        The well that each point of that grid drains into, by number, or −1 on the boundary.
+    network
+        A mask of the points between basins: the network of ψ's valleys.
+    """
+
+    positions: Array
+    depths: Array
+    estimates: Array
+    landscape: Array
+    basins: Array
+    network: Array
+
+    def __repr__(self) -> str:
+        return f"Wells({len(self.depths)} wells, lowest estimate {self.estimates[0]:.6g})"
+
+
+def _inner(problem: Problem, picture: Array) -> Array:
+    """The picture with each node once, and −∞ on the boundary and outside the domain."""
+    if problem.boundary == "periodic":
+        return picture[(slice(-1),) * picture.ndim]
+    return np.where(np.isnan(picture) | (picture == 0), -np.inf, picture)
+
+
+def _peak_nodes(problem: Problem, heights: Array) -> Array:
+    """One node of each local maximum, highest first."""
+    mode = "wrap" if problem.boundary == "periodic" else "nearest"
+    top = (heights == ndimage.maximum_filter(heights, 3, mode=mode)) & np.isfinite(heights)
+    labels = ndimage.label(top, np.ones((3,) * top.ndim))[0]
+    nodes = np.flatnonzero(top)
+    nodes = nodes[np.unique(labels.flat[nodes], return_index=True)[1]]
+    nodes = nodes[np.argsort(-heights.flat[nodes], kind="stable")]
+    return np.transpose(np.unravel_index(nodes, heights.shape))
+
+
+def peaks(problem: Problem, picture: Array) -> tuple[Array, Array]:
+    """The positions and nodes of a picture's local maxima, highest first."""
+    nodes, box = _peak_nodes(problem, _inner(problem, picture)), problem._tiling
+    return box.origin + nodes / (np.array(picture.shape) - 1) * box.lengths, nodes
+
+
+def wells_of(problem: Problem, landscape: Array) -> Wells:
+    """Flood 1/ψ from its minima."""
+    from skimage.segmentation import find_boundaries, watershed
+
+    positions, nodes = peaks(problem, landscape)
+    heights = _inner(problem, landscape)
+    depths = 1 / heights[tuple(nodes.T)]
+    markers = np.zeros(heights.shape, np.int32)
+    markers[tuple(nodes.T)] = np.arange(1, len(nodes) + 1)
+    # On a periodic box, flood half a period beyond each end, so that basins cross the seams.
+    margins = [(n // 2 + 1,) * 2 if problem.boundary == "periodic" else (0, 0) for n in heights.shape]
+    heights, markers = np.pad(heights, margins, "wrap"), np.pad(markers, margins, "wrap")
+    inside = np.isfinite(heights)
+    basins = watershed(np.where(inside, -heights, 0), markers, mask=inside) - 1
+    network = find_boundaries(basins, mode="thick")
+    own = tuple(slice(a, a + n) for (a, _), n in zip(margins, landscape.shape, strict=True))
+    keep = depths > 0
+    estimates = (1 + problem.dim / 4) * depths[keep]
+    return Wells(positions[keep], depths[keep], estimates, landscape, basins[own], network[own])
+
+
+def cubes(low: Array, periodic: bool, number: int) -> tuple[Array, Array]:
+    """Up to `number` disjoint cubes in a mask, largest first: their first cells and their sides."""
+    sides, fits = np.zeros(low.shape, int), low
+    for _ in range(min(low.shape)):  # `fits` marks the first cells of ever larger cubes
+        if not fits.any():
+            break
+        sides += fits
+        for axis in range(low.ndim):
+            fits = fits & np.roll(fits, -1, axis)
+            if not periodic:
+                fits.swapaxes(0, axis)[-1] = False
+    taken, found = np.zeros(low.shape, bool), []
+    for flat in np.argsort(-sides, axis=None, kind="stable")[: np.count_nonzero(sides)]:
+        corner, side = np.unravel_index(flat, low.shape), sides.flat[flat]
+        cube = np.ix_(*(np.arange(c, c + side) % n for c, n in zip(corner, low.shape, strict=True)))
+        if not taken[cube].any():
+            taken[cube] = True
+            found.append((*corner, side))
+            if len(found) == number:
+                break
+    table = np.array(found, int).reshape(-1, low.ndim + 1)
+    return table[:, :-1], table[:, -1]
