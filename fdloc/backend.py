@@ -15,7 +15,6 @@ from .launch import explaining_missing
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Firedrake warns about any other setting
 with explaining_missing():
     import firedrake as fd
-    from finat.ufl import BrokenElement
     from firedrake.dmhooks import get_function_space
     from firedrake.mg.utils import get_level, set_level
     from firedrake.petsc import PETSc
@@ -31,8 +30,24 @@ def whole_boundary(mesh: Any) -> list[str]:
 
 
 def broken(space: Any) -> Any:
-    """The same functions without continuity. Each cell's values are stored side by side."""
-    return fd.FunctionSpace(space.mesh(), BrokenElement(space.ufl_element()))
+    """The same nodal functions without continuity. Each cell's values are stored side by side.
+
+    A `BrokenElement` would share a cached node map with DG spaces, whose nodes are ordered otherwise.
+    """
+    mesh, element = space.mesh(), space.ufl_element()
+    variant = "equispaced" if element.variant() == "equispaced" or element.embedded_subdegree < 3 else "gll"
+    if isinstance(element.degree(), tuple):
+        across, along = element.degree()
+        family = "DG" if mesh.ufl_cell().sub_cells[0].is_simplex else "DQ"
+        return fd.FunctionSpace(mesh, family, across, vfamily="DG", vdegree=along, variant=variant)
+    return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", element.degree(), variant=variant)
+
+
+def quadrature_space(mesh: Any, degree: int) -> Any:
+    """Values at the points of ``dx(degree=degree)``."""
+    if mesh.ufl_cell().cellname == "hexahedron":  # where Firedrake allows only Q and DQ
+        return fd.FunctionSpace(mesh, "DQ", degree // 2)  # its nodes are the Gauss points
+    return fd.FunctionSpace(mesh, fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default"))
 
 
 def is_periodic(mesh: Any) -> bool:

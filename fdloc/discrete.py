@@ -69,9 +69,8 @@ class Discrete:
     @cached_property
     def floor(self) -> float:
         """The least value of V at the quadrature points, which bounds the eigenvalues from below."""
-        degree = _DEGREE[self._tiling.dim]
-        element = fd.FiniteElement("Quadrature", self.mesh.ufl_cell(), degree, quad_scheme="default")
-        values = fd.Function(fd.FunctionSpace(self.mesh, element)).interpolate(self.potential).dat.data_ro
+        points = backend.quadrature_space(self.mesh, _DEGREE[self._tiling.dim])
+        values = fd.Function(points).interpolate(self.potential).dat.data_ro
         if self._comm.allreduce(not np.isfinite(values).all()):
             raise ValueError("the potential must be finite, but its formula gives NaN or an infinite value")
         return float(self._comm.allreduce(values.min(initial=np.inf), MPI.MIN))

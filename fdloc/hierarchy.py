@@ -130,7 +130,7 @@ def submatrix(matrix: Any, rows: Array, columns: Array) -> Any:
 def prolongations(space: Any, free: Array) -> list[Any]:
     """The prolongations below a Lagrange space, finest first, between unconstrained values only.
 
-    `free` marks those of the space. A coarse value is constrained where the fine one at its node is.
+    `free` marks those of the space. A coarse value is constrained if it reaches one that is.
     """
     hierarchy, level = backend.get_level(space.mesh())
     if hierarchy is None:
@@ -143,12 +143,12 @@ def prolongations(space: Any, free: Array) -> list[Any]:
         for fine, coarse in zip(spaces, spaces[1:], strict=False):
             rows = sparse.kron(_prolongation(coarse, fine), sparse.eye(components), "csr")
             owned = components * coarse.dof_dset.size
-            injection = petsc_rows((abs(rows) > 0.999999).astype(float), owned, comm)
-            coarse_free, fine_free = injection.createVecs()
-            fine_free.array[:] = free
-            injection.multTranspose(fine_free, coarse_free)
-            if coarse_free.sum() == 0:
+            moduli = petsc_rows(abs(rows), owned, comm)
+            reach, constrained = moduli.createVecs()
+            constrained.array[:] = ~free
+            moduli.multTranspose(constrained, reach)
+            if reach.min()[1] > 0:
                 break
             matrix = petsc_rows(rows, owned, comm)
-            result.append(submatrix(matrix, free, free := coarse_free.array > 0))
+            result.append(submatrix(matrix, free, free := reach.array == 0))
     return result

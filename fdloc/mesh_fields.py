@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from scipy import ndimage
 
 from .arrays import Array
 from .box import Box
@@ -44,11 +45,15 @@ class MeshFields:
     @cached_property
     def _nearest(self) -> Array:
         """The node next to each point of the raster, or one past the last if the point is outside."""
-        from scipy.spatial import KDTree
-
-        grid = self.grid
-        raster = np.stack(np.meshgrid(*grid.nodes(), indexing="ij"), -1) / grid.spacing
-        return KDTree(self.gathered[0] / grid.spacing).query(raster, distance_upper_bound=0.9)[1]
+        places = (self.gathered[0] - self.grid.origin) / self.grid.spacing
+        order = np.argsort(-np.linalg.norm(places - np.rint(places), axis=1))
+        nearest = np.full(np.add(self.grid.cells, 1), len(places))
+        nearest[tuple(np.rint(places[order]).astype(int).T)] = order  # the closest is written last
+        # The raster is no finer than the mesh, but an unstructured one leaves single points empty.
+        empty = nearest == len(places)
+        source = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
+        inside = ndimage.binary_closing(np.pad(~empty, 1))[(slice(1, -1),) * empty.ndim]
+        return np.where(inside, nearest[tuple(source)], nearest)
 
     def array(self, k: int, most: int | None = None) -> Array:
         """Function k at the node nearest to each point of the raster, and NaN outside the mesh."""

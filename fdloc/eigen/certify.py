@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from ..arrays import Array
 from ..factor import Factor
 from ..system import System, random_block
 from .extended import solve_extended
@@ -15,7 +16,7 @@ logger = logging.getLogger(__name__)
 def certified(system: System, task: Task, solution: Solution) -> tuple[Solution, bool]:
     """The solution, mended if need be, and whether its count is proved."""
     for attempt in range(4):
-        missing = _missing(system, task, solution)
+        missing = missing_states(system, task, solution.values)
         task.record("inertia", solution.values, task.count + missing)
         if missing == 0:
             return solution, True
@@ -29,9 +30,8 @@ def certified(system: System, task: Task, solution: Solution) -> tuple[Solution,
     return solution, False
 
 
-def _missing(system: System, task: Task, solution: Solution) -> int:
+def missing_states(system: System, task: Task, values: Array) -> int:
     """How many more eigenvalues than Ritz values lie below a shift next to the last Ritz value."""
-    values = solution.values
     slack = max(task.tol, 1e-12) * float(task.scale(values[-1]))
     if Factor(system, values[-1] + max(0.01 * slack, 1e-9 * float(task.scale(values[-1])))).below == task.count:
         return 0

@@ -1,21 +1,27 @@
 """The global reference: SLEPc's Krylov–Schur with shift-and-invert, on Firedrake's matrices."""
 
+from typing import Any
+
 import numpy as np
 
+from ..arrays import Array, Block
 from ..assembled import AssembledSystem
-from ..backend import SLEPc
-from ..factor import petsc_matrix, reserve_factor
+from ..backend import PETSc, SLEPc
+from ..factor import Factor, petsc_matrix, reserve_factor
 from ..lobpcg import Lobpcg, reserve
 from ..problem import Problem
 from ..system import random_block
+from .certify import missing_states
 from .solution import Solution, Task
+
+_RESTARTS = 8  # before the target moves closer to the states that are still missing
 
 
 def solve_with_slepc(problem: Problem, task: Task) -> Solution:
     """The lowest states. PETSc options with the prefix ``fdloc_`` reach the eigensolver.
 
-    Krylov methods can miss a copy of a repeated eigenvalue. So the solve is repeated, with the
-    states found so far deflated, until it finds nothing lower than the last wanted one.
+    Krylov methods can miss a copy of a repeated eigenvalue. So an inertia count checks the
+    result, at the price of a second factorization.
     """
     reserve_factor(problem.unknowns, problem.dim, problem.comm)
     system = AssembledSystem(problem)
@@ -25,54 +31,74 @@ def solve_with_slepc(problem: Problem, task: Task) -> Solution:
         block.refresh()
         converged = len(block.values) == system.unknowns
     else:
-        block, converged = _krylov_schur(system, task)
+        block, converged = _verified(system, task)
     wanted = np.argsort(block.values, kind="stable")[: task.count]
     task.record("slepc", block.values[wanted], len(block.values))
     fields = system.fields(block.x[wanted])
     return Solution(block.values[wanted], block.residuals[wanted], fields, "slepc", converged)
 
 
-def _krylov_schur(system: AssembledSystem, task: Task) -> tuple[Lobpcg, bool]:
-    a, m = (petsc_matrix(rows, system.comm) for rows in system.rows())
-    eps = SLEPc.EPS().create(system.comm)
+def _verified(system: AssembledSystem, task: Task) -> tuple[Lobpcg, bool]:
+    """Collect eigenvectors from repeated solves, until the inertia shows that none is missing."""
+    matrices = [petsc_matrix(rows, system.comm) for rows in system.rows()]
+    target = task.floor - 100 * task.scale.least  # min V itself can be an eigenvalue
+    found, values = np.empty((0, system.size)), np.empty(0)
+    for seed in range(task.count + 10):
+        wanted = min(task.count + seed, system.unknowns // 3)
+        vectors, pending = _krylov_schur(system, matrices, target, wanted, task.tol, seed)
+        if len(found) + len(vectors):
+            block = Lobpcg(system, np.vstack([found, vectors]))  # which drops the duplicates
+            found, values = block.x, block.values
+            if len(values) >= task.count and missing_states(system, task, values[: task.count]) == 0:
+                return block, True
+        if len(vectors) < wanted and (above := [value for value in pending if value > target]):
+            target = _closer(system, target, min(above), values)
+    return Lobpcg(system, np.vstack([found, random_block(system, task.count)])), False
+
+
+def _krylov_schur(
+    system: AssembledSystem, matrices: list[Any], target: float, wanted: int, tol: float, seed: int
+) -> tuple[Block, list[float]]:
+    """The eigenvectors next to a target that converge in a few restarts, and the other Ritz values."""
+    eps, pending = SLEPc.EPS().create(system.comm), list[float]()
+
+    def monitor(_: Any, step: int, converged: int, ritz: list[complex], errors: list[float]) -> None:
+        pending[:] = np.real(ritz[converged:])
+
     eps.setOptionsPrefix("fdloc_")
-    eps.setOperators(a, m)
+    eps.setOperators(*matrices)
     eps.setProblemType(eps.ProblemType.GHEP)
-    eps.setTarget(task.floor - 100 * task.scale.least)  # min V itself can be an eigenvalue
+    eps.setTarget(target)
     eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
-    eps.setDimensions(task.count, min(max(30, 3 * task.count), system.unknowns - 2 * task.count))
-    eps.setTolerances(min(task.tol, 1e-9), 2000)
+    eps.setDimensions(wanted, max(40, 3 * wanted))
+    eps.setTolerances(min(tol, 1e-9), _RESTARTS)
+    eps.setMonitor(monitor)
     eps.getST().setType("sinvert")
     eps.getST().getKSP().setType("preonly")
     pc = eps.getST().getKSP().getPC()
     pc.setType("cholesky")
-    pc.setFactorSolverType("mumps")
+    # CHOLMOD solves twice as fast, but only on one rank and below the spectrum.
+    serial = system.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse")
+    pc.setFactorSolverType("cholmod" if serial and target < system.floor else "mumps")
+    vector = matrices[0].createVecRight()
+    vector.array[:] = random_block(system, 1, seed)[0]
+    eps.setInitialSpace([vector])
     eps.setFromOptions()
-    found: list = []
-    values: list[float] = []
     try:
-        for seed in range(task.count + 1):
-            start = a.createVecRight()
-            start.array[:] = random_block(system, 1, seed)[0, system.free]
-            eps.setInitialSpace([start])
-            eps.solve()
-            converged = eps.getConverged() >= eps.getDimensions()[0]
-            new = [eps.getEigenvalue(i).real for i in range(min(eps.getConverged(), task.count))]
-            if values and converged:
-                top = np.sort(values)[task.count - 1]
-                if min(new) >= top - 0.1 * task.tol * task.scale(top):
-                    break
-            for index, value in enumerate(new):
-                values.append(value)
-                found.append(a.createVecRight())
-                eps.getEigenvector(index, found[-1])
-            if not converged:
-                break
-            eps.setDimensions(1, min(30, system.unknowns - len(found)))
-            eps.setDeflationSpace(found)
+        eps.solve()
+        vectors = np.empty((min(eps.getConverged(), wanted + 10), system.size))
+        for index, row in enumerate(vectors):
+            eps.getEigenvector(index, vector)
+            row[:] = vector.array_r
     finally:
         eps.destroy()
-    x = random_block(system, max(len(found), task.count))
-    for row, vector in zip(x, found, strict=False):
-        row[system.free] = vector.array_r
-    return Lobpcg(system, x), converged
+    return vectors, pending
+
+
+def _closer(system: AssembledSystem, target: float, ritz: float, found: Array) -> float:
+    """A target just below a Ritz value, if the inertia shows that it passes no unknown state."""
+    for share in (0.02, 0.1, 0.4):
+        tried = ritz - share * (ritz - target)
+        if Factor(system, tried).below == np.count_nonzero(found < tried):
+            return tried
+    return target

@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+from hypothesis import settings
+
+ROOT = Path(__file__).parents[1]
+os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])])
+for name in (
+    "OMP_NUM_THREADS",
+    "OMPI_ALLOW_RUN_AS_ROOT",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM",
+    "OMPI_MCA_rmaps_base_oversubscribe",  # Open MPI 4
+    "OMPI_MCA_mpi_yield_when_idle",
+    "FIREDRAKE_DISABLE_OPTIONS_LEFT",  # PETSc would take pytest's flags for its own
+):
+    os.environ.setdefault(name, "1")
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")  # Open MPI 5
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")

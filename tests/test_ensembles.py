@@ -1,0 +1,83 @@
+import csv
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import oracle
+import pytest
+from reference import run
+
+import fdloc
+
+COMMAND = "-m fdloc ensemble --dim 1 --level 7 --count 2 -o".split()
+
+
+def draw(seed):
+    return fdloc.potentials.uniform(2, 3, seed=seed)
+
+
+def test_rows_hold_each_draws_answer(tmp_path):
+    table = fdloc.ensemble(draw, [7, 3, 5], tmp_path / "draws.csv", count=2, refinements=1)
+    with open(tmp_path / "draws.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert table["seed"].tolist() == [int(row["seed"]) for row in rows] == [3, 5, 7]
+    for row in rows:
+        exact = oracle.eigenvalues(draw(int(row["seed"])).values, 1, 2)
+        assert [float(row["eigenvalue_1"]), float(row["eigenvalue_2"])] == pytest.approx(exact, rel=1e-8)
+    states = fdloc.eigenstates(fdloc.Problem(draw(7), 1), 2)
+    assert table["centre_y_1"][-1] == states.centres[0, 1] and table["ipr_2"][-1] == states.inverse_participation_ratios[1]
+    assert (tmp_path / "draws.png").stat().st_size > 10_000
+
+
+def test_ground_states(tmp_path):
+    table = fdloc.ensemble(draw, 2, tmp_path / "draws.csv", delta=4, refinements=1)
+    assert table["energy"][1] == pytest.approx(oracle.ground_state(draw(1).values, 1, 4)[0], rel=1e-8)
+
+
+def test_resuming_does_only_the_missing_draws(tmp_path):
+    path, calls = tmp_path / "draws.csv", []
+    first = fdloc.ensemble(draw, 4, path)
+    path.write_text(path.read_text()[:-30])  # as if killed in the middle of a row
+    table = fdloc.ensemble(lambda seed: calls.append(seed) or draw(seed), 6, path)
+    assert calls == [0, 3, 4, 5]  # the first call only identifies the potential
+    assert np.array_equal(table[:4], first) and len(path.read_text().splitlines()) == 7
+
+
+@pytest.mark.parametrize(
+    ("potential", "options", "words"),
+    [(draw, {"count": 4}, "count was 5"), (draw, {"refinements": 1}, "refinements"), (lambda seed: draw(seed).values * 2, {}, "potential")],
+)
+def test_other_parameters_are_refused(tmp_path, potential, options, words):
+    fdloc.ensemble(draw, 1, path := tmp_path / "draws.csv")
+    before = path.read_text()
+    with pytest.raises(ValueError, match=words):
+        fdloc.ensemble(potential, 2, path, **options)
+    assert path.read_text() == before
+
+
+def test_a_foreign_file_is_left_alone(tmp_path):
+    (path := tmp_path / "notes.csv").write_text("mine")
+    with pytest.raises(ValueError, match="cannot resume"):
+        fdloc.ensemble(draw, 1, path)
+    assert path.read_text() == "mine"
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes_on_other_ranks(tmp_path, stop):
+    path = tmp_path / "draws.csv"
+    command = [sys.executable, *COMMAND, str(path), "--draws", "100000"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+        while process.poll() is None and not (path.exists() and path.read_text().count("\n") > 5):
+            time.sleep(0.02)
+        process.send_signal(stop)
+        message = process.communicate()[1]
+    if stop == signal.SIGINT:
+        assert process.returncode == 130 and message.endswith("fdloc: interrupted\n") and "Traceback" not in message
+    finished = path.read_text().split("\n")[:-1]
+    draws = len(finished) + 6
+    assert run(*COMMAND, path, "--draws", draws, ranks=3).returncode == 0
+    assert run(*COMMAND, tmp_path / "serial.csv", "--draws", draws).returncode == 0
+    assert path.read_text().splitlines()[: len(finished)] == finished
+    assert path.read_text() == (tmp_path / "serial.csv").read_text()

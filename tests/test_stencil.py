@@ -1,0 +1,76 @@
+"""The matrix-free kernels against Firedrake's assembly and transfers."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+
+import fdloc
+from fdloc.assembled import AssembledSystem
+from fdloc.hierarchy import prolongations
+from fdloc.system import random_block, system_of
+
+SHAPES = [(13,), (5, 6), (3, 4, 5)]
+
+
+@pytest.fixture(scope="module", params=[(s, b) for s in SHAPES for b in ("dirichlet", "periodic")], ids=str)
+def problem(request):
+    shape, boundary = request.param
+    values = np.random.default_rng(0).uniform(-20, 300, shape)
+    potential = fdloc.Potential(values, (1.3, 0.9, 2.0)[: len(shape)], (-1, 2, 5)[: len(shape)])
+    return fdloc.Problem(potential, 1, boundary=boundary)
+
+
+def test_kernels_match_the_assembled_forms(problem):
+    stencil, assembled = system_of(problem), AssembledSystem(problem)
+    x = random_block(stencil, 5)
+    y = assembled.vectors(stencil.fields(x))
+    ours = [*stencil.apply(x), stencil.interaction(x[0], x)]
+    theirs = [*assembled.apply(y), assembled.interaction(y[0], y)]
+    for a, b in zip(ours, theirs, strict=True):
+        assert np.abs(assembled.vectors(stencil.fields(a)) - b).max() < 1e-12 * np.abs(b).max()
+
+
+def test_rows_match_the_kernel(problem):
+    system = system_of(problem)
+    x = random_block(system, 1)
+    for matrix, image in zip(system.rows(), system.apply(x), strict=True):
+        assert matrix @ x[0, system.free] == pytest.approx(image[0, system.free], abs=1e-12)
+
+
+def test_prolongation_matches_firedrakes(problem):
+    """Its matrix comes from `prolong`, which a second test holds it against."""
+    stencil, assembled = system_of(problem), AssembledSystem(problem)
+    coarse = stencil.coarser()
+    x = random_block(coarse, 1)
+    ours = assembled.vectors(stencil.fields(stencil.prolong(coarse, x)))[0]
+    (matrix,) = assembled._prolongations
+    columns = matrix[:, :]
+    assert columns @ np.linalg.lstsq(columns, ours)[0] == pytest.approx(ours, abs=1e-12)
+    assert set(np.unique(columns)) == {0.0, *(0.5**k for k in range(problem.dim + 1))}
+
+
+@pytest.mark.parametrize("degree", [1, 4])
+def test_probed_matrix_is_firedrakes_prolong(degree):
+    coarse, fine = (fd.FunctionSpace(m, "CG", degree) for m in fd.MeshHierarchy(fd.UnitSquareMesh(3, 4), 1))
+    u = fd.Function(coarse, val=np.random.default_rng(0).random(coarse.dim()))
+    (matrix,) = prolongations(fine, np.ones(fine.dim(), bool))
+    assert matrix[:, :] @ u.dat.data == pytest.approx(fd.prolong(u, fd.Function(fine)).dat.data)
+
+
+@pytest.mark.parametrize("shift", [-20.0, 150.0])
+@pytest.mark.parametrize("kind", ["local_cycle", "preconditioner"])
+def test_cycles_are_symmetric_and_positive_at_any_shift(problem, kind, shift):
+    system = system_of(problem)
+    units = np.eye(system.size)[system.free]
+    matrix = getattr(system, kind)(shift)(units)[:, system.free]
+    assert np.abs(matrix - matrix.T).max() < 1e-5 * np.abs(matrix).max()
+    assert np.linalg.eigvalsh(matrix)[0] > 0
+
+
+def test_local_cycle_is_the_preconditioners_on_a_periodic_box():
+    """With no boundary the Jacobi weights are equal too, so the two cycles must coincide."""
+    problem = fdloc.Problem(fdloc.potentials.uniform(2, 3, seed=0), 2, boundary="periodic")
+    stencil, assembled = system_of(problem), AssembledSystem(problem)
+    x = random_block(stencil, 1)
+    ours = assembled.vectors(stencil.fields(stencil.local_cycle()(x)))
+    assert ours == pytest.approx(assembled.local_cycle()(assembled.vectors(stencil.fields(x))))
