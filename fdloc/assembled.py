@@ -14,12 +14,12 @@ from .fields import Fields
 from .hierarchy import prolongations, scipy_rows, submatrix
 from .levels import CYCLES, MatrixLevel, matrix_levels
 from .problem import Problem
-from .system import Preconditioner
+from .system import Pencil, Preconditioner
 
 _DIRECT = {1: 10**8, 2: 10**6, 3: 30_000}  # ε-level unknowns up to which a factorization is cheap
 
 
-class AssembledSystem:
+class AssembledSystem(Pencil):
     """A and M on the unknowns of the problem's Firedrake space, distributed as its mesh is."""
 
     def __init__(self, problem: Problem) -> None:

@@ -21,7 +21,7 @@ def affordable_after(system: System) -> float:
     """The number of multigrid steps that cost as much as a factorization and its solves."""
     if system.comm.allreduce(_bytes(system.unknowns, system.dim) > 0.7 * memory.capacity()):
         return math.inf
-    return {1: 30, 2: 200, 3: max(200, system.unknowns / 150)}[system.dim]
+    return {1: 30, 2: 400, 3: max(400, system.unknowns / 150)}[system.dim]
 
 
 def reserve_factor(unknowns: int, dim: int, comm: MPI.Comm) -> None:
@@ -72,13 +72,18 @@ class Factor:
         a, m = system.rows()
         matrix = petsc_matrix(a - shift * m, system.comm)
         self._free, self._pc = system.free, ldlt(matrix)
-        self._b, self._x = matrix.createVecs()
+        self._comm = system.comm
         self.below = int(self._pc.getFactorMatrix().getMumpsInfog(12))
 
     def __call__(self, b: Block, out: Block | None = None) -> Block:
+        from .backend import PETSc
+
+        right = np.ascontiguousarray(b[:, self._free])  # PETSc stores dense matrices by columns
+        solution, sizes = np.empty_like(right), ((right.shape[1], None), (None, len(b)))
+        matrices = [PETSc.Mat().createDense(sizes, array=each.ravel(), comm=self._comm) for each in (right, solution)]
+        self._pc.matApply(*matrices)
+        for matrix in matrices:
+            matrix.destroy()
         out = np.zeros_like(b) if out is None else out
-        for source, target in zip(b, out, strict=True):
-            self._b.array[:] = source[self._free]
-            self._pc.apply(self._b, self._x)
-            target[self._free] = self._x.array_r
+        out[:, self._free] = solution
         return out

@@ -9,17 +9,20 @@ Why it is built this way:
   blocks of memory, and the residuals are the true ones.
 - Directions that are nearly dependent are dropped by an eigendecomposition, where a Cholesky
   factorization would break down.
+- In a wide block the dense products are nearly all of the work. So it takes fewer and better
+  steps, with W from `corrections` and without P.
 """
 
 import numpy as np
 
-from . import memory
+from . import dense, memory
 from .arrays import Array, Block
-from .system import Pencil, Preconditioner, dots, gram, residual_norms, root_mass
+from .corrections import correct
+from .system import Pencil, Preconditioner, gram, residual_norms, root_mass
 
 _DEPENDENT = 1e-9  # squared sine of the angle below which a direction counts as dependent
+_WIDE = 48  # vectors
 _REFRESH = 12  # steps
-_CHUNK = 1 << 16  # numbers that are combined at a time, so that they stay in cache
 
 
 def orthonormalizer(mass: Array, norms: Array | None = None) -> Array:
@@ -58,31 +61,29 @@ def reserve(system: Pencil, vectors: int) -> None:
 
 
 class Lobpcg:
-    """A block of Ritz pairs, which `step` improves.
+    """A block of Ritz pairs, which `step` improves. Dependent vectors of the start are dropped.
 
-    Parameters
-    ----------
-    start
-        Vectors that span the first block. Dependent ones are dropped.
-    against
-        Orthonormal vectors Y and MY. The block then stays orthogonal to Y.
+    If the start consists of Ritz vectors already, passing their `values` saves finding them.
 
     Attributes
     ----------
     values, residuals
         The Ritz values in ascending order, and the L² norms of their residuals.
+    fresh
+        Whether all residuals are up to date. A step measures only those that it has worked on.
     """
 
-    def __init__(
-        self, system: Pencil, start: Block, against: tuple[Block, Block] | None = None
-    ) -> None:
-        self._system, self._against, self._unit = system, against, 1 / root_mass(system)
+    def __init__(self, system: Pencil, start: Block, values: Array | None = None) -> None:
+        self._system, self._unit = system, 1 / root_mass(system)
         self._basis = np.empty((3 * len(start), system.size))  # X, then P, then W
         self._images = np.zeros((2 * len(start), system.size))
         self._width, self._directions, self._steps = len(start), 0, 0
         self._basis[: len(start)] = start
-        self._deflate(self.x)
-        self.refresh()
+        if values is None:
+            self.refresh()
+        else:
+            self._projected, self.residuals = np.diag(values), np.empty(len(values))
+            self.measure()
 
     @property
     def x(self) -> Block:
@@ -91,38 +92,59 @@ class Lobpcg:
 
     def step(self, precondition: Preconditioner, active: Array) -> None:
         """One step, with new directions for the pairs that the mask `active` marks."""
+        if not self.fresh and (active & ~self._measured).any():
+            self.measure()
         known, rows = self._width + self._directions, np.flatnonzero(active & (self.residuals > 0))
         w = self._basis[known : known + len(rows)]
         for target, row in zip(w, rows, strict=True):
             np.multiply(self._images[row], self._unit / self.residuals[row], out=target)
-        self._deflate(precondition(w, out=w))
+        if self._width > _WIDE and self._system.unknowns > 20 * self._width * self._system.comm.size:
+            correct(self._system, precondition, self.x, w, self.values[rows])
+            moving = rows[:0]
+        else:
+            precondition(w, out=w)
+            moving = rows
         stiffness, mass = self._grams(w, known + len(w))
-        basis = np.eye(known + len(w), known)
         overlap = mass[:known]
         new = orthonormalizer(mass[known:] - overlap.T @ overlap, mass[known:].diagonal())
-        basis = np.hstack([basis, np.vstack([-overlap @ new, new])])
-        projected = np.hstack([np.vstack([self._projected, stiffness[:known].T]), stiffness])
-        self._advance(projected, basis, rows)
+        basis = np.eye(known + len(w), known + new.shape[1])
+        basis[:known, known:], basis[known:, known:] = -overlap @ new, new
+        projected = np.empty((known + len(w),) * 2)
+        projected[:known, :known] = self._projected
+        projected[known:], projected[:, known:] = stiffness.T, stiffness
+        self._advance(projected, basis, moving)
         self._steps += 1
         if self._steps % _REFRESH == 0:
             self.refresh()
         else:
-            self._measure()
+            self.measure(slice(rows[0], rows[-1] + 1) if len(rows) else slice(None))
 
-    def refresh(self) -> None:
+    def refresh(self, keep_directions: bool = True) -> None:
         """Form the Gram matrices from scratch, which undoes any loss of orthogonality."""
-        width, known = self._width, self._width + self._directions
+        width = self._width
+        known = width + self._directions * keep_directions
         stiffness, mass = self._grams(self.x, known)
-        if self._directions:
+        if known > width:
             more = self._grams(self._basis[width:known], known)
             stiffness, mass = np.hstack([stiffness, more[0]]), np.hstack([mass, more[1]])
-        basis = orthonormalizer(mass)
-        self._projected = basis.T @ stiffness @ basis
-        values, vectors = np.linalg.eigh(self._projected)
+        _, vectors = rayleigh_ritz(stiffness, mass)
+        # Quotients keep the digits of small eigenvalues that stand beside huge ones.
+        values = np.sum(vectors * (stiffness @ vectors), 0) / np.sum(vectors * (mass @ vectors), 0)
         self._width = min(width, len(values))
         self._directions, self._projected = len(values) - self._width, np.diag(values)
-        self._combine(basis @ vectors)
-        self._measure(exact=True)
+        dense.combine(self._basis, vectors)
+        self.residuals = np.empty(self._width)
+        self.measure()
+
+    def measure(self, rows: slice = slice(None)) -> None:
+        """Compute the residuals of some pairs, by default of all."""
+        self.values = self._projected.diagonal()[: self._width].copy()
+        r = self._images[: self._width][rows]
+        self._system.residuals(self.x[rows], self.values[rows], r)
+        self.residuals[rows] = residual_norms(self._system, r)
+        self._measured = np.zeros(self._width, bool)
+        self._measured[rows] = True
+        self.fresh = len(r) == self._width
 
     def _grams(self, block: Block, rows: int) -> tuple[Array, Array]:
         """The A and M inner products of the first basis vectors with a block."""
@@ -141,31 +163,4 @@ class Lobpcg:
         self._directions = p.shape[1]
         self._projected = np.diag(values[: width + self._directions])
         self._projected[width:, width:] = p.T @ (values[width:, None] * p)
-        self._combine(basis @ np.hstack([vectors[:, :width], vectors[:, width:] @ p]))
-
-    def _combine(self, coefficients: Array) -> None:
-        """Replace the first basis vectors by combinations, one for each column."""
-        used, made = coefficients.shape
-        columns = max(_CHUNK // max(used, 1), 1024)
-        for first in range(0, self._system.size, columns):
-            part = self._basis[:, first : first + columns]
-            part[:made] = coefficients.T @ part[:used]
-
-    def _measure(self, exact: bool = False) -> None:
-        """Leave the residuals in the first images."""
-        system, width = self._system, self._width
-        r, mx = system.apply(self.x, (self._images[:width], self._images[width : 2 * width]))
-        self.values = self._projected.diagonal()[:width].copy()
-        if exact:
-            self.values = dots(system, self.x, r) / dots(system, self.x, mx)
-        mx *= self.values[:, None]
-        r -= mx
-        if self._against is not None:
-            y, my = self._against
-            r -= gram(system, r, y) @ my
-        self.residuals = residual_norms(system, r)
-
-    def _deflate(self, block: Block) -> None:
-        if self._against is not None:
-            y, my = self._against
-            block -= gram(self._system, block, my) @ y
+        dense.combine(self._basis, basis @ np.hstack([vectors[:, :width], vectors[:, width:] @ p]))

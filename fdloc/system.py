@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
+from . import dense
 from .arrays import Array, Block
 from .fields import Fields
 from .parallel import total
@@ -35,13 +36,16 @@ class Pencil(Protocol):
     """The number of free entries on all ranks together."""
     lumped_mass: Array
     """∫φᵢ for each entry, or one number for all; positive on every entry."""
-
-    @property
-    def free(self) -> Array:
-        """A mask of the entries that are unknowns."""
+    free: Array
+    """A mask of the entries that are unknowns."""
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
         """Ax and Mx. `out` must be zero outside the free entries."""
+
+    def residuals(self, x: Block, values: Array, out: Block) -> None:
+        """Set `out`, which must be as for `apply`, to Ax − λMx with a λ for each row."""
+        ax, mx = self.apply(x)
+        np.subtract(ax, values[:, None] * mx, out=out)
 
 
 class Operators(Pencil, Protocol):
@@ -88,7 +92,7 @@ class System(Operators, Protocol):
         """The inverse of `fields`."""
 
 
-class Modified:
+class Modified(Pencil):
     """The pencil of A − shift·M + weight·N(state), and M."""
 
     def __init__(self, system: Operators, shift: float, weight: float = 0.0, state: Array | None = None) -> None:
@@ -115,7 +119,7 @@ def random_block(system: Pencil, vectors: int, seed: int = 0) -> Block:
 
 def gram(system: Pencil, x: Block, y: Block) -> Array:
     """The inner products of each row of x with each row of y."""
-    return total(system.comm, x @ y.T)
+    return total(system.comm, dense.products(x, y))
 
 
 def dots(system: Pencil, x: Block, y: Block) -> Array:

@@ -1,4 +1,5 @@
 import os
+import subprocess
 from pathlib import Path
 
 from hypothesis import settings
@@ -18,3 +19,10 @@ os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Starting MPI leaves variables behind Python's back that make a child's mpiexec fail."""
+    for entry in subprocess.check_output(["env", "-0"]).split(b"\0"):
+        if (name := entry.partition(b"=")[0]) and name not in os.environb:
+            os.unsetenv(name)

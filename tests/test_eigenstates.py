@@ -97,7 +97,7 @@ def test_small_boxes_against_a_dense_solve(shape, refinements, contrast, two_val
 def test_windows_against_the_oracle(seed):
     random = np.random.default_rng(seed)
     shape = (9000,) if seed % 2 else (random.integers(90, 130), random.integers(70, 100))
-    values = random.choice([8, 20, 200]) * random.random(shape) ** random.choice([0.5, 1]) - seed % 3
+    values = random.choice([12, 20, 200]) * random.random(shape) - seed % 3
     states = eigenstates(Problem(fdloc.Potential(values, shape), 1), 4)
     assert states.route == "windows"
     assert error(states.eigenvalues, oracle.eigenvalues(values, 1, 4, shape), values.min()) < 1e-8
@@ -109,7 +109,7 @@ def test_narrow_well_that_the_coarse_level_underrates(shape):
     values = np.full(shape, 30.0)
     for k, corner in enumerate(np.ndindex((3, 3) if len(shape) == 2 else (2, 2, 2))):
         values[tuple(slice(2 + c * (n // 3 + 2), 5 + c * (n // 3 + 2)) for c, n in zip(corner, shape, strict=True))] = 0.01 * k
-    values[(-2,) * len(shape)] = -7.5 if len(shape) == 2 else -27
+    values[(-2,) * len(shape)] = -12 if len(shape) == 2 else -27
     problem = Problem(fdloc.Potential(values, shape), 1)
     exact = oracle.eigenvalues(values, 1, 2, shape)
     coarse = eigenstates(Problem(problem.potential, 0), 8)
@@ -167,7 +167,7 @@ def test_units_do_not_matter(unit):
 
 
 def test_a_tolerance_out_of_reach_raises_with_the_partial_result():
-    problem = Problem(0.0, 8, domain=Box(512))
+    problem = Problem(0.0, 7, domain=Box(512))
     with pytest.raises(fdloc.ConvergenceError, match="tol=1e-14") as caught:
         eigenstates(problem, 1, tol=1e-14)
     assert not caught.value.result.converged

@@ -13,13 +13,15 @@ from numpy.polynomial import polynomial
 
 from ..arrays import Array, Block
 from ..lobpcg import Lobpcg, reserve, residual_target
+from ..probe import Undecided, state_below
 from ..results import DescentStep
-from ..system import Modified, Operators, Scale, dots, gram, random_block, residual_norms, root_mass
+from ..system import Modified, Operators, Scale, dots, gram, residual_norms, root_mass
 
 logger = logging.getLogger(__name__)
 
 _MAX_STEPS = 4000
 _MAX_RECOVERIES = 50
+_SIGN_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,8 @@ class Descent:
         self.state = Condensate(system, goal, start)
         self._steps, self._adapted, self._root_mass = 0, self.state, root_mass(system)
         self._adapt(force=True)
-        self.gap = math.inf
-        """The Hessian's lowest eigenvalue, once `settle` has found it."""
+        self.gap = 1e-4 * self.state.scale
+        """A guess below the Hessian's lowest eigenvalue, which `lower_state` confirms or lowers."""
 
     @property
     def energy_target(self) -> float:
@@ -111,13 +113,15 @@ class Descent:
         for _ in range(_MAX_RECOVERIES):
             if not self.descend():
                 return False
-            lower = self.lower_state()
-            if lower is not None:
-                logger.info("leaving an excited state of energy %.10g", self.state.energy)
-                self._rotate(lower)
-                self.state.record("recovery")
-            elif self.state.residual <= self.target or self.descend():
-                return self.gap > -math.inf
+            try:
+                lower = self.lower_state()
+            except Undecided:
+                return False
+            if lower is None:
+                return self.descend()  # further, if the gap has turned out smaller
+            logger.info("leaving an excited state of energy %.10g", self.state.energy)
+            self._rotate(lower)
+            self.state.record("recovery")
         return False
 
     def lower_state(self) -> Array | None:
@@ -128,30 +132,28 @@ class Descent:
         reveals, or an empty well below λ. The Hessian shows that one, as it lifts the filled wells.
         """
         system, state, delta = self._system, self.state, self._goal.delta
-        slack = 0.5 * self._goal.tol * state.scale
+        level = state.chemical_potential - 0.5 * self._goal.tol * state.scale
         self._adapt(force=True)
-        searches = []
         signs = np.array([state.u.clip(min=0), state.u.clip(max=0)])
         if min(weights := dots(system, signs, signs)) > 0.01 * self._goal.tol * max(weights):
-            searches.append((delta, np.abs(state.u)[None], None))
-        if system.unknowns > 1:
-            noise = self._precondition(random_block(system, 1, self._steps))
-            searches.append((3 * delta, noise, (state.u[None], state.mu[None])))
-        for weight, start, against in searches:
-            probe = Lobpcg(Modified(system, 0.0, weight, state.u), start, against)
-            for step in range(_MAX_STEPS):
-                height = probe.values[0] - state.chemical_potential
-                if height < -slack:
-                    return probe.x[0].copy()
-                if against is None and (probe.residuals[0] <= 10 * self.target or step == 60):
-                    break
-                if against is not None and probe.residuals[0] <= max(0.2 * height, slack):
-                    self.gap = max(0.8 * height, 0.0)
-                    break
-                probe.step(self._precondition, np.ones(1, bool))
-            else:
-                self.gap = -math.inf
-        return None
+            search = Lobpcg(Modified(system, 0.0, delta, state.u), np.abs(state.u)[None])
+            for _ in range(_SIGN_STEPS):
+                if search.values[0] < level:
+                    return search.x[0].copy()
+                if search.residuals[0] > 10 * self.target:
+                    search.step(self._precondition, np.ones(1, bool))
+        hessian = Modified(system, 0.0, 3 * delta, state.u)
+        lifted = state.mu[None] * math.sqrt(state.scale)
+        # If the Hessian clears λ by a gap, the energy's error is at most the residual² over it.
+        gap = self.gap
+        while gap > self._goal.tol * state.scale:
+            if state_below(hessian, self._precondition, state.chemical_potential + gap, lifted, self._steps) is None:
+                self.gap = gap
+                return None
+            gap /= 100
+        if (lower := state_below(hessian, self._precondition, level, lifted, self._steps)) is None:
+            self.gap = 0.0
+        return lower
 
     def _norms(self, state: Condensate) -> Block:
         """Roughly the Euclidean norms of r and Mu, which the preconditioner wants divided out."""

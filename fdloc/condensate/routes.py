@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -140,7 +140,7 @@ def inverse_iteration(system: System, goal: Goal, start: Fields | None, steps: i
         correction = pcg.solve(operator, cycle, state.r[None], 1e-6)[0]
         state = Condensate(system, goal, state.u - correction)
         state.record("inverse")
-    check = Descent(system, goal, state.u, "inverse")
-    converged = state.residual <= check.target and check.lower_state() is None
-    converged = converged and check.gap > -math.inf and state.residual <= check.target
+    check = Descent(system, replace(goal, history=[]), state.u, "check")
+    # It has converged if a descent from it stays put.
+    converged = state.residual <= check.target and check.settle() and check.state.energy > state.energy - 0.5 * goal.tol * state.scale
     return Minimum(state, state.residual, system.fields(state.u[None]), "global", converged)

@@ -11,7 +11,7 @@ from ..eigen.local import LocalStates, WindowSystem
 from ..fields import GridFields, overlaps
 from ..parallel import balance
 from ..stencil import Lattice, Window, volume
-from ..system import Preconditioner
+from ..system import Pencil, Preconditioner
 
 
 def merged(lattice: Lattice, windows: Sequence[Window]) -> list[Window]:
@@ -35,7 +35,7 @@ def merged(lattice: Lattice, windows: Sequence[Window]) -> list[Window]:
     return done
 
 
-class WindowUnion:
+class WindowUnion(Pencil):
     """The direct sum of the systems on disjoint windows."""
 
     def __init__(self, lattice: Lattice, windows: Sequence[Window], floor: float, comm: MPI.Comm):

@@ -5,134 +5,123 @@ cycle, until the rate of convergence shows that a sparse factorization would be 
 """
 
 import math
-from dataclasses import replace
+from itertools import count as naturals
 
 import numpy as np
 
 from ..arrays import Array, Block
+from ..factor import Factor, affordable_after
 from ..lobpcg import Lobpcg, reserve, residual_target
-from ..system import Preconditioner, System, random_block
+from ..probe import Undecided, state_below
+from ..system import Preconditioner, System, dots, random_block
 from .solution import Solution, Task
 
-_MAX_STEPS = 1500
+_MAX_STEPS = 2000
 _REVIEW = 15  # steps between two looks at the rate of convergence
-_COARSE_TOL = 1e-3
+_SETTLED = 0.03  # a coarse Ritz value has settled if a step moves it by this share of its gap
 
 
 def solve_extended(system: System, task: Task, start: Block | None = None) -> Solution:
     """The lowest states over the whole domain. A `start` may lack some of them."""
-    iteration = Iteration(system, task, start)
-    converged = iteration.run() and (iteration.unbiased or iteration.complete())
-    block, wanted = iteration.block, slice(task.count)
-    order = np.argsort(block.values[wanted], kind="stable")
+    iteration = _Iteration(system, task, start, "global")
+    converged = iteration.converge() and (iteration.unbiased or iteration.complete())
+    block = iteration.block
+    if not block.fresh:
+        block.measure()
+    order = np.argsort(block.values[: task.count], kind="stable")
     fields = system.fields(block.x[order])
-    route = "direct" if iteration.direct else "global"
-    return Solution(block.values[order], block.residuals[order], fields, route, converged)
+    return Solution(block.values[order], block.residuals[order], fields, iteration.stage, converged)
 
 
-def smooth_noise(system: System, precondition: Preconditioner, vectors: int, seed: int) -> Block:
-    """Random functions that favour low energies, and hold some of every state."""
-    x = random_block(system, vectors, seed)
-    return x if 8 * vectors > system.unknowns else precondition(x, out=x)
+class _Iteration:
+    """LOBPCG on the wanted states and a few guards above them, whose distance bounds the errors."""
 
-
-class Iteration:
-    """LOBPCG on the wanted states and a few more, whose distance bounds the errors."""
-
-    def __init__(
-        self, system: System, task: Task, start: Block | None = None, stage: str = "global"
-    ) -> None:
-        self._system, self._task, self._stage = system, task, stage
-        self._seed, self._steps, self.direct = 0, 0, False
-        width = min(task.count + max(2, math.ceil(0.2 * task.count + 1.5)), system.unknowns)
+    def __init__(self, system: System, task: Task, start: Block | None, stage: str) -> None:
+        self._system, self._task, self.stage = system, task, stage
+        self._seeds, self._steps, self._shift = naturals(), 0, -math.inf
+        self._precondition: Preconditioner
+        width = min(task.count + math.ceil(0.2 * task.count + 1.5), system.unknowns)
         reserve(system, width)
+        values = None
         if start is None:
-            start = self._nested_start(width)
+            start, values = self._nested_start(width)
         self.unbiased = start is None
         """Whether the block began as noise, so that it cannot have overlooked a state."""
         if start is None:
-            self._shift = system.floor
-            self._precondition = system.preconditioner(self._shift)
+            self._shift, self._precondition = system.floor, system.preconditioner(system.floor)
             start = self._noise(width)
-        else:
-            self._shift = -math.inf
-        self.block = Lobpcg(system, start)
-        while len(self.block.values) < width:
-            self._update_shift(np.ones(len(self.block.values), bool))
-            self._widen(random_block(system, width - len(self.block.values), self._next_seed()))
+        self.block = Lobpcg(system, start, values)
+        while (lacking := width - len(self.block.values)) > 0:
+            self._widen(random_block(system, lacking, next(self._seeds)))
 
-    def run(self) -> bool:
+    def converge(self) -> bool:
         """Iterate until every residual meets its target. False if that is out of reach."""
-        reviewed, stalls, fresh = math.inf, 0, True
+        best, stalls, orthogonal = math.inf, 0, False
         while self._steps < _MAX_STEPS:
             excess = self.block.residuals / self._targets()
             if excess.max() <= 1:
-                if fresh:
+                if orthogonal:
                     return True
-                self.block.refresh()
-                fresh = True
+                self.block.refresh(keep_directions=False)
+                orthogonal = True
                 continue
             if self._steps % _REVIEW == 0:
-                progress, reviewed = math.log(reviewed / excess.max()), excess.max()
-                remaining = _REVIEW * math.log(reviewed) / progress if progress > 0 else math.inf
+                progress, best = math.log(best / excess.max()), min(best, excess.max())
+                remaining = _REVIEW * math.log(best) / progress if progress > 0 else math.inf
+                stalls = stalls + 1 if remaining > _MAX_STEPS else 0
+                if stalls > (4 if self.stage == "direct" else 20):
+                    return False
                 if remaining > 3 * _REVIEW and self._steps >= 2 * _REVIEW:
-                    stalls += remaining > _MAX_STEPS
-                    if stalls > 12:
-                        return False
                     self._accelerate(remaining)
                     excess = self.block.residuals / self._targets()
-            self._update_shift(excess > 1)
             # Pairs that are nearly there stay active, or the others' steps would undo them.
-            self.block.step(self._precondition, excess > 0.5)
-            self._steps, fresh = self._steps + 1, False
-            self._task.record(self._stage, self.block.values, len(self.block.values))
+            self._step(excess > 1, excess > 0.5)
+            orthogonal = False
         return False
 
     def complete(self) -> bool:
-        """Take in the states that the start overlooked, such as narrow wells that coarse meshes
-        underrate. A random function descends beside the block until it settles above it.
-        """
+        """Take in the states that the start lacked, such as narrow wells that coarse meshes underrate."""
         system, task = self._system, self._task
-        while len(self.block.values) < system.unknowns:
-            if self._shift == -math.inf:
-                self._update_shift(np.arange(len(self.block.values)) == task.count - 1)
-            top = self.block.values[task.count - 1]
-            probe = Lobpcg(system, self._noise(1), (self.block.x, system.apply(self.block.x)[1]))
-            slack = 0.5 * task.tol * task.scale(top)
-            for _ in range(_MAX_STEPS):
-                if probe.values[0] < top - slack:
-                    break
-                if probe.residuals[0] <= max(0.2 * (probe.values[0] - top), slack):
-                    task.record("probe", self.block.values, len(self.block.values) + 1)
-                    return True
-                probe.step(self._precondition, np.ones(1, bool))
-            else:
+        while len(values := self.block.values) < system.unknowns:
+            top = values[task.count - 1]
+            self._update_shift(task.count - 1)
+            lifted = system.apply(self.block.x)[1]
+            lifted *= np.sqrt(2 * values[-1] - min(self._shift, top) - values)[:, None]
+            energy = top - 0.5 * task.tol * task.scale(top)
+            try:
+                missed = state_below(system, self._precondition, energy, lifted, next(self._seeds))
+            except Undecided:
                 return False
-            self._widen(probe.x)
-            if not self.run():
+            task.record("probe", values, len(values) + 1)
+            if missed is None:
+                break
+            self._widen(missed[None])
+            if len(self.block.values) == len(values) or not self.converge():
                 return False
         return True
 
-    def _nested_start(self, width: int) -> Block | None:
+    def _nested_start(self, width: int) -> tuple[Block | None, Array | None]:
+        """The Ritz pairs of the next coarser mesh, once they move by little against the guards' gap."""
         coarser = self._system.coarser()
         if coarser is None or coarser.unknowns < max(2000, 20 * width):
-            return None
-        loose = replace(self._task, tol=_COARSE_TOL)
-        iteration = Iteration(coarser, loose, stage="coarse")
-        iteration.rough()
-        return self._system.prolong(coarser, iteration.block.x)
-
-    def rough(self) -> None:
-        """Iterate until the Ritz values move by little against the block's spread."""
+            return None, None
+        iteration = _Iteration(coarser, self._task, None, "coarse")
+        moving = np.ones(width, bool)
         for _ in range(60):
-            before = self.block.values
-            everything = np.ones(len(before), bool)
-            self._update_shift(everything)
-            self.block.step(self._precondition, everything)
-            values = self.block.values
-            self._task.record(self._stage, values, len(values))
-            if (before - values).max() < ROUGH * (values[-1] - values[self._task.count - 1]):
+            before = iteration.block.values
+            iteration._step(moving, moving)
+            values = iteration.block.values
+            gap = np.maximum(values[-1] - values, values[-1] - values[self._task.count - 1])
+            if (before - values < _SETTLED * gap)[: self._task.count + (width - self._task.count + 1) // 2].all():
                 break
+            moving = before - values >= 0.1 * _SETTLED * gap
+        return self._system.prolong(coarser, iteration.block.x), values
+
+    def _step(self, unconverged: Array, active: Array) -> None:
+        self._update_shift(int(unconverged.argmax()))
+        self.block.step(self._precondition, active)
+        self._steps += 1
+        self._task.record(self.stage, self.block.values, len(self.block.values))
 
     def _targets(self) -> Array:
         task, values = self._task, self.block.values
@@ -140,48 +129,51 @@ class Iteration:
         whole = len(values) == self._system.unknowns
         ceiling = values[-1] + scale[-1] if whole else top + 0.7 * (values[-1] - top)
         targets = residual_target(task.tol, scale, np.minimum(ceiling - values, scale))
-        # The others only have to show that they are not on their way down to the wanted ones.
-        others = np.maximum(0.3 * (values - top), targets[task.count - 1])
-        return np.where(np.arange(len(values)) < task.count, targets, others)
+        # A guard only has to show that it is not on its way down to the wanted states.
+        guards = np.maximum(0.3 * (values - top), targets[task.count - 1])
+        return np.where(np.arange(len(values)) < task.count, targets, guards)
 
-    def _update_shift(self, unconverged: Array) -> None:
-        """Keep the shift a little below the lowest unconverged state."""
-        values, first = self.block.values, unconverged.argmax()
-        distance = max(SHIFT * (values[-1] - values[first]), 1e-12 * self._task.scale(values[first]))
-        if not self.direct:
-            distance = max(distance, min(self.block.residuals[first], 0.02 * (values[first] - self._system.floor)))
-        shift = max(values[first] - distance, self._system.floor)
+    def _update_shift(self, first: int) -> None:
+        """Keep the shift a little below the state `first`, the lowest that is still worked on."""
+        system, values = self._system, self.block.values
+        height = values[first] - system.floor
+        distance = max(0.3 * (values[-1] - values[first]), 1e-12 * self._task.scale(values[first]))
+        if self.stage != "direct":  # while the residual is large, the Ritz value may yet fall
+            distance = max(distance, min(self.block.residuals[first], 0.02 * height))
+        shift = max(values[first] - distance, system.floor - self._task.scale.least)
         reach = values[-1] - shift
-        if self.direct:
-            if values[first] - self._shift > 8 * reach or self._shift > values[first]:
-                self._factorize(shift)
-        elif shift - self._shift > 0.5 * reach or self._shift - shift > 0.2 * reach:
-            self._shift, self._precondition = shift, self._system.preconditioner(shift)
+        if self.stage == "direct":
+            if not values[first] - 8 * reach < self._shift < values[first]:
+                self._factorize(shift, distance)
+        elif not shift - 0.5 * reach < self._shift < shift + 0.2 * reach:
+            self._shift, self._precondition = shift, system.preconditioner(shift, self._filling(shift))
+
+    def _filling(self, shift: float) -> Array | None:
+        """A potential that fills the wells of the states below the shift, which a cycle would inflate."""
+        filling = None
+        for value, x in zip(self.block.values, self.block.x, strict=True):
+            if value < shift:
+                density = x[None] ** 2
+                # To first order this lifts the state as far above the shift as it lay below.
+                density *= 2 * (shift - value) / dots(self._system, density, density * self._system.lumped_mass)
+                filling = density[0] if filling is None else np.maximum(filling, density[0])
+        return filling
 
     def _accelerate(self, remaining: float) -> None:
-        """Widen a block that ends inside a cluster, or else turn to a factorization."""
-        from ..factor import affordable_after
-
+        """Turn to a factorization, or widen a block that ends inside a cluster."""
         values, count, system = self.block.values, self._task.count, self._system
-        if not self.direct and max(remaining, self._steps) > affordable_after(system):
-            self.direct, self._shift, self._stage = True, -math.inf, "direct"
-        elif self.direct or values[-1] - values[count - 1] < 0.05 * (values[-1] - values[0]):
+        if self.stage != "direct" and max(remaining, self._steps) > affordable_after(system):
+            self.stage, self._shift = "direct", -math.inf
+        elif self.stage == "direct" or values[-1] - values[count - 1] < 0.05 * (values[-1] - values[0]):
             extra = min(len(values) - count + 2, system.unknowns - len(values))
             if extra > 0 and len(values) < 2 * count + 100:
                 self._widen(self._noise(extra))
 
-    def _factorize(self, shift: float) -> None:
+    def _factorize(self, shift: float, step: float) -> None:
         """Factorize at `shift`, or lower if the inertia shows states that the block lacks."""
-        from ..factor import Factor
-
-        values = self.block.values
-        above = values[values > shift].min()
-        while True:
-            factor = Factor(self._system, shift)
-            if factor.below <= np.sum(values < shift):
-                self._shift, self._precondition = shift, factor
-                return
-            shift = max(shift - 3 * (above - shift), self._system.floor - (above - shift))
+        while (factor := Factor(self._system, shift)).below > np.sum(self.block.values < shift):
+            shift, step = shift - 4 * step, 8 * step
+        self._shift, self._precondition = shift, factor
 
     def _widen(self, vectors: Block) -> None:
         reserve(self._system, len(self.block.values) + len(vectors))
@@ -190,13 +182,7 @@ class Iteration:
         self.block = Lobpcg(self._system, start)
 
     def _noise(self, vectors: int) -> Block:
-        if self.direct:  # a factorization would leave nothing but the states next to its shift
-            return random_block(self._system, vectors, self._next_seed())
-        return smooth_noise(self._system, self._precondition, vectors, self._next_seed())
-
-    def _next_seed(self) -> int:
-        self._seed += 1
-        return self._seed
-
-
-ROUGH, SHIFT = 0.03, 0.3
+        """Random functions, smoothed unless that could make them dependent."""
+        x = random_block(self._system, vectors, next(self._seeds))
+        rough = self.stage == "direct" or 8 * vectors > self._system.unknowns
+        return x if rough else self._precondition(x, out=x)

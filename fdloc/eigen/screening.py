@@ -18,11 +18,14 @@ from scipy import ndimage, sparse
 from ..arrays import Array
 from ..parallel import share, shared_map
 from ..stencil import Lattice, Window, volume
-from ..stencil.kernel import address, library, three
+from ..compiled import address
+from ..stencil.kernel import library, three
 from ..stencil.layout import Layout
 
 _RIM = 0.08  # a well ends where the envelope falls below this
 _WALL = 1.44  # ρ² of a cell at a Dirichlet wall costs at least j₀²/4 > 1.44 over h²
+_SEED_RADIUS = 4.5  # of a promising window, over its state's wavenumber
+_DURATION = 40  # of the envelope's decay, over the wells' depth: a well 5 % too shallow loses e²
 _MAX_SWEEPS = 4000
 
 
@@ -120,7 +123,7 @@ def promising(lattice: Lattice, count: int, floor: float, comm: MPI.Comm) -> lis
 def _disjoint(lattice: Lattice, cells: Array, wavenumbers: Array, count: int) -> list[Window]:
     """Windows around the first cells that lie far enough apart."""
     box, windows = lattice.box, []
-    radii = np.ceil(SEED / np.outer(wavenumbers, box.spacing)).astype(int).clip(2)
+    radii = np.ceil(_SEED_RADIUS / np.outer(wavenumbers, box.spacing)).astype(int).clip(2)
     while len(cells) and len(windows) < count:
         around = zip(cells[0].tolist(), radii[0].tolist(), strict=True)
         windows.append(lattice.on(tuple(range(c - r, c + r + 1) for c, r in around)).window)
@@ -137,7 +140,7 @@ def wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Window] | Non
     sample = lattice.values.flat[:: 1 + 2 * (volume(lattice.window) // 100_000)]
     depths = energy - sample[sample < energy]
     depth = 2 * depths.mean() if depths.size else energy - lattice.values.min()
-    sweeps = math.ceil(min(SWEEPS * _stiffness(lattice) / depth, _MAX_SWEEPS))
+    sweeps = math.ceil(min(_DURATION * _stiffness(lattice) / depth, _MAX_SWEEPS))
     envelope = _Envelope(lattice, energy, 0, comm)
     marks = envelope.gather(_marks(envelope.sweep(sweeps)))
     if np.count_nonzero(marks) > 0.7 * marks.size:
@@ -194,6 +197,3 @@ def _enclosing(lattice: Lattice, cells: Array) -> Window:
             low, high = int(gap[-1]) + 1, int(gap[0]) - 1 + n
         window.append(range(low, high + 1))
     return tuple(window)
-
-
-SEED, SWEEPS = 4.5, 40

@@ -16,11 +16,11 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array
+from ..arrays import Array, Block
 from ..lobpcg import Lobpcg, rayleigh_ritz, residual_target
 from ..parallel import shared_map
 from ..stencil import Lattice, Window, volume
-from ..system import random_block
+from ..system import gram, random_block
 from .local import LocalStates, Pool, WindowSystem
 from .seeds import seed_states
 from .screening import wells
@@ -33,6 +33,7 @@ _GAP = 2e-3  # states this close above λ_count are converged too, so the rest l
 _SURVEY = 0.03  # a small window may raise a state by this much, so the survey looks that far
 _MAX_STEPS = 80
 _MAX_ROUNDS = 12
+_STEP_OVERHEAD = 15_000  # Python's share of a step costs as much as this many nodes
 
 
 class _NotLocalized(Exception):
@@ -70,7 +71,7 @@ class _Search:
         windows = wells(lattice, screened, self._comm)
         if not windows:
             raise _NotLocalized("the wells are not separate")
-        members = self._solve(self._survey, windows, [2] * len(windows), "survey")
+        members = self._solve(lambda k: self._survey(windows[k]), windows, [2] * len(windows))
         for _ in range(_MAX_ROUNDS):
             pool = Pool(lattice, members)
             mass = pool.gram(lambda m: m.patch.values, lambda m: m.images[0])
@@ -105,25 +106,28 @@ class _Search:
         sinking = pool.rim**2 * max(spacing) / 2**self._lattice.refinements * reach[pool.owner]
         return pool.values - pool.inner - sinking
 
-    def _solve(
-        self, solver: Callable[[Window], LocalStates], windows: list[Window], widths: list[int], stage: str
-    ) -> list[LocalStates]:
-        """Share windows among the ranks, unless one global iteration would be cheaper."""
-        whole = volume(self._lattice.window)
-        costs = [volume(window) * width for window, width in zip(windows, widths, strict=True)]
-        if sum(costs) > 0.7 * whole * (self._task.count + 3) or max(map(volume, windows)) > 0.6 * whole:
+    def _solve(self, solver: Callable[[int], LocalStates], windows: list[Window], widths: list[float]) -> list[LocalStates]:
+        """Share windows among the ranks, unless a global iteration would be cheaper."""
+        lattice = self._lattice
+        overhead = _STEP_OVERHEAD / 2 ** (lattice.refinements * lattice.box.dim)
+        costs = [volume(window) * width + overhead for window, width in zip(windows, widths, strict=True)]
+        whole, largest = volume(lattice.window), max(map(volume, windows))
+        share = sum(costs) / (whole * (1.2 * self._task.count + 3) + overhead)
+        logger.debug("%d windows of up to %d cells, at %.2g of the global cost", len(windows), largest, share)
+        if share > 0.6 or largest > 0.6 * whole:
             raise _NotLocalized("the windows would fill the box")
-        logger.debug("%s: %d windows of up to %d cells", stage, len(windows), max(map(volume, windows)))
-        return shared_map(self._comm, solver, windows, costs)
+        return shared_map(self._comm, solver, range(len(windows)), costs)
 
     def _survey(self, window: Window) -> LocalStates:
         """The states of a window that may be wanted, from noise, and one more above them."""
         system, count = WindowSystem(self._lattice.on(window)), self._task.count
-        precondition = system.preconditioner(self._top - SURVEY_SHIFT * self._height)
+        precondition = system.preconditioner(self._top - 0.15 * self._height)
         start = random_block(system, min(2, system.unknowns))
         start[0] += system.free
         block = Lobpcg(system, precondition(start))
         for step in range(5 * _MAX_STEPS):
+            if not block.fresh:
+                block.measure()
             values, width = block.values, len(block.values)
             top = min(self._top, values[count - 1]) if width >= count else self._top
             margin = _SURVEY * (top - self._task.floor)
@@ -141,20 +145,23 @@ class _Search:
     def _grow(self, pool: Pool, distinct: Array, rough: Array) -> list[LocalStates]:
         """Solve again, on larger windows, wherever a wanted state is still rough."""
         growing = np.unique(pool.owner[rough])
-        windows = [self._larger(pool, rough[pool.owner[rough] == owner]) for owner in growing]
+        own = [rough[pool.owner[rough] == owner] for owner in growing]
+        windows = [self._larger(pool, states) for states in own]
         low = distinct[pool.values[distinct] < self._top + _SURVEY * self._height]
-        known = pool.fields(np.eye(len(pool.values))[np.union1d(low, rough)])
+        units = np.eye(len(pool.values))
 
-        def refine(window: Window) -> LocalStates:
-            system = WindowSystem(self._lattice.on(window))
+        def refine(k: int) -> LocalStates:
+            system = WindowSystem(self._lattice.on(windows[k]))
+            start = system.vectors(pool.fields(units[own[k]]))
             # Other wells that the window has reached must be in the block, or they would creep in.
-            start = system.vectors(known, least=0.01)
-            return self._converge(system, Lobpcg(system, start))
+            others = system.vectors(pool.fields(units[np.setdiff1d(low, own[k])]), least=0.1)
+            return self._converge(system, start, others)
 
-        widths = [np.count_nonzero(pool.owner[low] == owner) + 1 for owner in growing]
-        unique = dict(zip(windows, widths, strict=True))
-        grown = self._solve(refine, list(unique), list(unique.values()), "growth")
-        return [m for i, m in enumerate(pool.members) if i not in growing] + grown
+        density = len(low) / volume(self._lattice.window)
+        widths = [len(states) + 0.5 * density * volume(w) for states, w in zip(own, windows, strict=True)]
+        grown = self._solve(refine, windows, widths)
+        # The old pairs stay in the pool, so that no state can get lost on the way.
+        return [pool.members[k] for k in np.unique(pool.owner[distinct])] + grown
 
     def _larger(self, pool: Pool, states: Array) -> Window:
         """A window on whose rim these states, which share one, should be small enough."""
@@ -162,20 +169,25 @@ class _Search:
         own, targets = states - pool.rows[owner].start, self._targets(pool.values[states])
         return pool.members[owner].larger(self._lattice, own, 0.5 * targets)
 
-    def _converge(self, system: WindowSystem, block: Lobpcg) -> LocalStates:
-        """Iterate until the residuals inside the window are small, or small against the rim's."""
-        precondition = system.preconditioner(block.values[0] - REFINE_SHIFT * self._height)
-        rim = np.zeros(len(block.values))
+    def _converge(self, system: WindowSystem, start: Block, others: Block) -> LocalStates:
+        """Iterate until the start's states have residuals that are small, or small against the rim's."""
+        block, marks = Lobpcg(system, np.vstack([start, others])), system.apply(start)[1]
+        rim, precondition = np.zeros(len(block.values)), None
         for step in range(1, 3 * _MAX_STEPS):
-            values = block.values
-            # States above the ceiling only have to show that they stay there.
-            targets = np.maximum(0.6 * self._targets(values), 0.3 * (values - self._ceiling))
-            block.step(precondition, block.residuals > 0.5 * np.maximum(targets, 0.2 * rim))
+            if not block.fresh:
+                block.measure()
+            values, shares = block.values, (gram(system, block.x, marks) ** 2).sum(axis=1)
+            own = shares >= min(0.1, shares.max())
+            precondition = precondition or system.preconditioner(values[own][0] - 0.05 * self._height)
+            # The other states only have to be told apart from these.
+            apart = 0.3 * np.abs(values[:, None] - values[own]).min(axis=1)
+            targets = np.maximum(0.6 * self._targets(values), apart)
             if (block.residuals <= np.maximum(targets, 0.2 * rim)).all() or step % 6 == 0:
-                states = system.measure(block.x, block.values, block.residuals)
-                rim = states.rim
+                states = system.measure(block.x[own], values[own], block.residuals[own])
+                rim[own] = states.rim
                 if (block.residuals <= np.maximum(targets, 0.2 * rim)).all():
                     return states
+            block.step(precondition, block.residuals > 0.5 * np.maximum(targets, 0.2 * rim))
             if step % 25 == 0:  # a state just outside the block is holding it back
                 noise = precondition(random_block(system, 2, step))
                 block = Lobpcg(system, np.vstack([block.x, noise]))
@@ -230,6 +242,3 @@ def _distinct(pool: Pool, mass: Array) -> Array:
         while np.linalg.eigvalsh(rest[rows, rows])[-1] > 0.6:
             take(rows.start + rest[rows, rows].diagonal().argmax())
     return np.sort(chosen)
-
-
-SURVEY_SHIFT, REFINE_SHIFT = 0.15, 0.05

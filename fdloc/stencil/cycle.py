@@ -10,9 +10,9 @@ from mpi4py import MPI
 from ..arrays import Array, Block
 from ..multigrid import JACOBI_BOUND, jacobi_weights, v_cycle
 from .grid import Grid, Operator, Transfer
-from .kernel import address
+from ..compiled import address
 
-_GROUP = 4  # vectors that go through a cycle together, as in kernel.c
+_BATCH = 100_000  # numbers that go through a cycle together: they stay in cache, and spread Python's cost
 
 
 @lru_cache
@@ -35,7 +35,7 @@ class StencilLevel:
     It owns its work arrays: what a method returns lasts until the next cycle.
     """
 
-    def __init__(self, grid: Grid, coarser: Grid | None, dtype: type, degree: int) -> None:
+    def __init__(self, grid: Grid, coarser: Grid | None, dtype: type, degree: int, vectors: int) -> None:
         self._operator = operator = Operator(grid, 0.0, dtype)
         self._layout, self._sweeps = grid.layout, _chebyshev(degree)
         absolute, sums = operator.zeros(2)
@@ -43,13 +43,15 @@ class StencilLevel:
         operator.kernels.row_sums(operator.handle, address(absolute), address(sums))
         self._weights = jacobi_weights(absolute, sums)
         self._first_weights = self._sweeps[0][0] * self._weights
-        self._work = [operator.zeros(_GROUP) for _ in range(min(degree + 1, 3))]
+        self._work = [operator.zeros(vectors) for _ in range(min(degree + 1, 3))]
         if coarser is not None:
             self._transfer = Transfer(grid, coarser, dtype)
-            self._restricted = np.empty((_GROUP, coarser.layout.size), dtype)
+            self._restricted = np.empty((vectors, coarser.layout.size), dtype)
 
     def relax(self, b: Block) -> Block:
         x = np.multiply(b, self._first_weights, out=self._work[0][: len(b)])
+        if len(self._sweeps) > 1:
+            self._work[-1][: len(b)] = 0
         return self._iterate(b, x, self._sweeps[1:])
 
     def smooth(self, b: Block, x: Block) -> Block:
@@ -68,17 +70,17 @@ class StencilLevel:
         self._transfer.prolong(correction, x)
 
     def _iterate(self, b: Block, x: Block, sweeps: tuple[tuple[float, float], ...]) -> Block:
-        """Sweep from x, which like the result is in the first work array."""
-        operator, work, previous = self._operator, self._work, None
+        """Sweep from x. It and the result are in the first work array, its forerunner in the last."""
+        operator, work = self._operator, self._work
         right, weights = address(b), address(self._weights)
         for step, momentum in sweeps:
             self._layout.fill(x)
+            start, previous = address(x), address(work[-1] if momentum else x)
             work.append(work.pop(0))
-            start, x = address(x), work[0][: len(b)]
+            x = work[0][: len(b)]
             operator.kernels.smooth(
                 operator.handle, len(b), right, start, weights, previous, step, momentum, address(x)
             )
-            previous = start
         return x
 
 
@@ -133,29 +135,27 @@ class StencilCycle:
         if not local:
             # Jacobi smooths stretched cells poorly, and more sweeps make up for it.
             degrees = [math.ceil(max(grid.sides) / 1.3)] * len(grids)
-            degrees[-1] = max(degrees[-1], EPS_DEGREE if len(grids) > 1 else 2)
+            degrees[-1] = max(degrees[-1], 3 if len(grids) > 1 else 2)
             while grids[-1].refinements == 0 and (coarser := _coarsened(grids[-1])):
                 grids.append(coarser)
-                degrees.append(SUB_DEGREE)
+                degrees.append(2)
         dtype = np.float64 if local else np.float32
         self._layout = grids[0].layout
+        self._batch = min(max(_BATCH * grid.comm.size // math.prod(grid.cells), 1), 8)
         self._levels = [
-            StencilLevel(fine, coarse, dtype, degree)
+            StencilLevel(fine, coarse, dtype, degree, self._batch)
             for fine, coarse, degree in zip(grids, [*grids[1:], None], degrees, strict=True)
         ]
-        self._right = np.empty((_GROUP, self._layout.size), dtype)
+        self._right = np.empty((self._batch, self._layout.size), dtype)
 
     def __call__(self, b: Block, out: Block | None = None) -> Block:
         """The cycle applied to each row of b, whose entries single precision must be able to hold."""
         out = np.empty_like(b) if out is None else out
-        for first in range(0, len(b), _GROUP):
-            rows = slice(first, min(first + _GROUP, len(b)))
+        for first in range(0, len(b), self._batch):
+            rows = slice(first, min(first + self._batch, len(b)))
             right = self._right[: rows.stop - first]
             right[...] = b[rows]
             np.multiply(v_cycle(self._levels, right), np.float64(self._scale), out=out[rows])
         if not self._layout.closed:
             self._layout.clear(out)
         return out
-
-
-EPS_DEGREE, SUB_DEGREE = 3, 2

@@ -11,7 +11,8 @@ from mpi4py import MPI
 from ..arrays import Array, Block
 from ..parallel import share
 from .element import element
-from .kernel import address, library, structures, three
+from ..compiled import address
+from .kernel import library, structures, three
 from .lattice import Lattice
 from .layout import Layout
 
@@ -73,8 +74,9 @@ class Operator:
         self.cells = grid.potential(shift, dtype)
         self.kernels = library(self.cells.ndim, dtype)
         stiffness, mass = (tuple(matrix.flat) for matrix in element(grid.sides))
+        self._lines = np.empty((6, self.layout.shape[-1]), dtype)
         self._structure = structures(dtype)[0](
-            three(self.layout.shape), address(self.cells), stiffness, mass, math.prod(grid.sides)
+            three(self.layout.shape), address(self.cells), stiffness, mass, math.prod(grid.sides), address(self._lines)
         )
         self.handle = ctypes.addressof(self._structure)
 

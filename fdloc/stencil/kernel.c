@@ -4,24 +4,19 @@
  * kernels read the padding and, except for the two that scatter, never write it. Axes that a 1D or
  * 2D box lacks come first and have length 1.
  */
-#include <stdlib.h>
 #include <string.h>
+#include <tgmath.h>
 
 typedef REAL real;
-typedef real lanes __attribute__((vector_size(32)));
-#define LANES ((long)(sizeof(lanes) / sizeof(real)))
+#define LANES ((long)(32 / sizeof(real)))
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 27") for
 
 #define RI (DIM > 2) /* the stencil's reach along the first and the second axis */
 #define RJ (DIM > 1)
-#define GROUP 4 /* vectors that share one evaluation of the coefficients */
 #define EACH_ROW(n) \
   for (long i = RI; i < (n)[0] - RI; i++) \
     for (long j = RJ; j < (n)[1] - RJ; j++)
-#define EACH_NEIGHBOUR_ROW \
-  UNROLLED(int a = -RI; a <= RI; a++) \
-  UNROLLED(int b = -RJ; b <= RJ; b++)
 
 /* The tails of localized functions underflow, and some processors crawl on subnormal numbers. */
 #ifdef __SSE2__
@@ -33,19 +28,6 @@ typedef real lanes __attribute__((vector_size(32)));
 #define KEEP_SUBNORMALS
 #endif
 
-INLINE lanes load(const real *p, long width) {
-  lanes v = {0};
-  memcpy(&v, p, width * sizeof(real));
-  return v;
-}
-
-INLINE void store(real *p, lanes v, long width) { memcpy(p, &v, width * sizeof(real)); }
-
-INLINE lanes modulus(lanes v) {
-  for (int l = 0; l < LANES; l++) v[l] = v[l] < 0 ? -v[l] : v[l];
-  return v;
-}
-
 /* ---- The operator ---------------------------------------------------------------------------- */
 
 typedef struct {
@@ -54,118 +36,154 @@ typedef struct {
   /* Element matrices: entry [a][b][c] couples two corners that differ along the axes marked 1. */
   real stiffness[2][2][2], mass[2][2][2];
   real volume;
+  real *lines; /* scratch space for six rows of nodes */
 } Operator;
 
-enum { APPLY, RESIDUAL, SMOOTH, ROW_SUMS };
+enum { APPLY, SHIFTED, RESIDUAL, SMOOTH };
 
 typedef struct {
   const real *x, *b, *weights, *previous;
   real *y, *z;
-  real step, momentum;
+  real step, momentum, shift;
 } Operands;
 
-/* One strip of `width` nodes from (i, j, k) on, for `count` vectors.
+/* Runs a loop body from `first` to `end` in whole SIMD vectors. The last one overlaps the one
+ * before, so a body must not read what it writes. */
+#define VECTORIZED(first, end, body) \
+  if ((end) - (first) < LANES) { \
+    for (long k = first; k < (end); k++) body; \
+  } else { \
+    _Pragma("omp simd") for (long k = first; k < (first) + (((end) - (first)) & -LANES); k++) body; \
+    _Pragma("omp simd") for (long k = (end) - LANES; k < (end); k++) body; \
+  }
+
+/* A row of A is applied in two passes, which share most of the 27 products among neighbours.
  *
- * Rows are applied as (row sum) x_i + sum of a_ij (x_j - x_i). The stiffness matrix then drops out
- * of the row sum exactly, which keeps smooth functions accurate on fine meshes. */
-INLINE void strip(int mode, const Operator *op, const Operands *o, long first, long count, long i,
-                  long j, long k, long width) {
-  const long n1 = op->nodes[1], n2 = op->nodes[2], size = op->nodes[0] * n1 * n2;
-  lanes left[2][2], right[2][2], c[3][3][3], sum = {0};
+ * The first reduces the rows around (i, j) to six lines. The element mass matrix is a tensor
+ * product, so lines 0 to 3 filter x across each of the four columns of cells that touch the row.
+ * Lines 4 and 5 are U and W in Kx = U + (second difference of W). The stiffness thus only ever
+ * meets differences, which keeps smooth functions accurate on fine meshes. */
+INLINE void across(const Operator *op, const real *x, real ratio, long k) {
+  const long n = op->nodes[2], plane = op->nodes[1] * n;
+  const real middle = x[k];
+  real u = 0, w = 0, total = 0;
   UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
-    const real *row = op->cells + ((i - RI + a) * (n1 - RJ) + j - RJ + b) * (n2 - 1) + k;
-    left[a][b] = load(row - 1, width), right[a][b] = load(row, width);
-  }
-  EACH_NEIGHBOUR_ROW {
-    lanes l = {0}, r = {0}; /* the potential, summed over the cells that both rows touch */
-    int shared = 0;
-    UNROLLED(int p = a > 0; p <= (a < 0 ? 0 : RI); p++)
-    UNROLLED(int q = b > 0; q <= (b < 0 ? 0 : RJ); q++) {
-      l = shared ? l + left[p][q] : left[p][q], r = shared ? r + right[p][q] : right[p][q];
-      shared++;
+    const real *stiffness = op->stiffness[a][b];
+    const real *p = x + k + a * plane, *q = x + k - a * plane;
+    const real sum = a && b ? (p[n] + p[-n]) + (q[n] + q[-n]) : a ? *p + *q : b ? p[n] + p[-n] : 0;
+    const real difference = sum - (1 << (a + b)) * middle, shared = 1 << (RI + RJ - a - b);
+    total += (1 << (RI + RJ)) * stiffness[1];
+    if (a || b) {
+      u += 2 * shared * (stiffness[0] + stiffness[1]) * difference;
+      w += shared * stiffness[1] * difference;
     }
-    const real *stiffness = op->stiffness[a != 0][b != 0], *mass = op->mass[a != 0][b != 0];
-    c[a + 1][b + 1][0] = shared * stiffness[1] + mass[1] * l;
-    c[a + 1][b + 1][2] = shared * stiffness[1] + mass[1] * r;
-    c[a + 1][b + 1][1] = 2 * shared * stiffness[0] + mass[0] * (l + r);
-    if (!a && !b) sum = op->volume / (1 << DIM) * (l + r);
+    const real *side = x + k + (2 * a - 1) * plane;
+    real filtered = RJ ? ratio * middle + x[k + (2 * b - 1) * n] : middle;
+    if (RI) filtered = ratio * filtered + (ratio * *side + side[(2 * b - 1) * n]);
+    op->lines[(2 * a + b) * n + k] = filtered;
   }
-  const long node = (i * n1 + j) * n2 + k;
-  if (mode == ROW_SUMS) {
-    lanes absolute = {0};
-    EACH_NEIGHBOUR_ROW UNROLLED(int d = 0; d < 3; d++) absolute += modulus(c[a + 1][b + 1][d]);
-    store(o->y + node, absolute, width), store(o->z + node, sum, width);
-    return;
-  }
-  for (long at = first * size + node; count--; at += size) {
-    const lanes x = load(o->x + at, width);
-    lanes ax[3] = {{0}, sum * x, {0}}, sides[2][2] = {{{0}}}, middles[2][2] = {{{0}}};
-    EACH_NEIGHBOUR_ROW {
-      const real *row = o->x + at + (a * n1 + b) * n2;
-      const lanes l = load(row - 1, width) - x, r = load(row + 1, width) - x;
-      ax[0] += c[a + 1][b + 1][0] * l, ax[2] += c[a + 1][b + 1][2] * r;
-      sides[a != 0][b != 0] += l + r;
-      if (a || b) {
-        const lanes m = load(row, width) - x;
-        ax[1] += c[a + 1][b + 1][1] * m, middles[a != 0][b != 0] += m;
-      }
-    }
-    lanes y = ax[0] + ax[1] + ax[2];
-    if (mode == APPLY) {
-      lanes mx = op->volume * x;
-      UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
-        const real shared = 1 << (RI + RJ - a - b), *mass = op->mass[a][b];
-        mx += shared * mass[1] * sides[a][b] + 2 * shared * mass[0] * middles[a][b];
-      }
-      store(o->z + at, mx, width);
-    } else {
-      y = load(o->b + at, width) - y;
-    }
-    if (mode == SMOOTH) {
-      y = x + o->step * load(o->weights + node, width) * y;
-      if (o->momentum) y += o->momentum * (o->previous ? x - load(o->previous + at, width) : x);
-    }
-    store(o->y + at, y, width);
-  }
+  op->lines[4 * n + k] = u, op->lines[5 * n + k] = w + total * middle;
 }
 
-INLINE void sweep(int mode, const Operator *given, long vectors, Operands o) {
+/* The second pass, along the row, for the node at offset `at` + k of its vector. */
+INLINE void along(int mode, const Operator *op, const Operands *o, const real *cells, real ratio,
+                  long at, long k) {
+  const long n = op->nodes[2];
+  real vx = 0, mx = 0;
+  UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
+    const real *line = op->lines + (2 * a + b) * n + k;
+    const real *v = cells + (a * (op->nodes[1] - 1) + b) * (n - 1) + k;
+    const real left = ratio * line[0] + line[-1], right = ratio * line[0] + line[1];
+    vx += v[-1] * left + v[0] * right, mx += left + right;
+  }
+  const real *u = op->lines + 4 * n + k, *w = u + n, mass = op->mass[RI][RJ][1];
+  if (mode == SHIFTED) vx -= o->shift * mx;
+  real y = *u + ((w[-1] - *w) + (w[1] - *w)) + mass * vx;
+  at += k;
+  if (mode == APPLY) o->z[at] = mass * mx;
+  if (mode >= RESIDUAL) y = o->b[at] - y;
+  if (mode == SMOOTH)
+    y = o->x[at] + o->step * o->weights[at] * y + o->momentum * (o->x[at] - o->previous[at]);
+  o->y[at] = y;
+}
+
+INLINE void sweep(int mode, const Operator *given, const Operands o) {
   const Operator op = *given; /* a copy, which no store can alias */
-  const long end = op.nodes[2] - 1;
+  const long n = op.nodes[2];
+  const real ratio = op.mass[0][0][0] / op.mass[0][0][1];
   FLUSH_SUBNORMALS;
-  for (long first = 0; first < vectors; first += GROUP) {
-    const long count = vectors - first < GROUP ? vectors - first : GROUP;
-    EACH_ROW(op.nodes) {
-      if (end - 1 < LANES)
-        strip(mode, &op, &o, first, count, i, j, 1, end - 1);
-      else /* The last strip of a row overlaps the one before, so outputs must not be inputs. */
-        for (long k = 1; k < end; k += LANES)
-          strip(mode, &op, &o, first, count, i, j, k + LANES < end ? k : end - LANES, LANES);
-    }
+  EACH_ROW(op.nodes) {
+    const long at = (i * op.nodes[1] + j) * n;
+    const real *cells = op.cells + ((i - RI) * (op.nodes[1] - 1) + j - RJ) * (n - 1);
+    VECTORIZED(0, n, across(&op, o.x + at, ratio, k));
+    VECTORIZED(1, n - 1, along(mode, &op, &o, cells, ratio, at, k));
   }
   KEEP_SUBNORMALS;
 }
 
+#define EACH_VECTOR \
+  for (long v = 0, size = op->nodes[0] * op->nodes[1] * op->nodes[2], s = 0; v < vectors; v++, s += size)
+
 /* y = Ax and z = Mx. */
 void apply(const Operator *op, long vectors, const real *x, real *y, real *z) {
-  sweep(APPLY, op, vectors, (Operands){.x = x, .y = y, .z = z});
+  EACH_VECTOR sweep(APPLY, op, (Operands){.x = x + s, .y = y + s, .z = z + s});
+}
+
+/* y = Ax - shift Mx, with a shift for each vector. */
+void shifted(const Operator *op, long vectors, const real *x, const real *shifts, real *y) {
+  EACH_VECTOR sweep(SHIFTED, op, (Operands){.x = x + s, .y = y + s, .shift = shifts[v]});
 }
 
 /* y = b - Ax. */
 void residual(const Operator *op, long vectors, const real *b, const real *x, real *y) {
-  sweep(RESIDUAL, op, vectors, (Operands){.x = x, .b = b, .y = y});
+  EACH_VECTOR sweep(RESIDUAL, op, (Operands){.x = x + s, .b = b + s, .y = y + s});
 }
 
-/* y = x + step W (b - Ax) + momentum (x - previous), where no `previous` stands for zero. */
+/* y = x + step W (b - Ax) + momentum (x - previous). */
 void smooth(const Operator *op, long vectors, const real *b, const real *x, const real *weights,
             const real *previous, double step, double momentum, real *y) {
-  sweep(SMOOTH, op, vectors, (Operands){x, b, weights, previous, y, 0, step, momentum});
+  EACH_VECTOR
+    sweep(SMOOTH, op, (Operands){x + s, b + s, weights, previous + s, y + s, 0, step, momentum, 0});
+}
+
+INLINE void sum_row(const Operator *op, const real *cells, real *absolute, real *sums, long k) {
+  const long n = op->nodes[2] - 1, plane = (op->nodes[1] - 1) * n;
+  real moduli = 0;
+  UNROLLED(int a = -RI; a <= RI; a++) UNROLLED(int b = -RJ; b <= RJ; b++) {
+    real l = 0, r = 0, shared = 0; /* the potential, summed over the cells that both rows touch */
+    UNROLLED(int p = a > 0; p <= (a < 0 ? 0 : RI); p++)
+    UNROLLED(int q = b > 0; q <= (b < 0 ? 0 : RJ); q++)
+      l += cells[p * plane + q * n + k - 1], r += cells[p * plane + q * n + k], shared++;
+    const real *stiffness = op->stiffness[a != 0][b != 0], *mass = op->mass[a != 0][b != 0];
+    moduli += fabs(shared * stiffness[1] + mass[1] * l) + fabs(shared * stiffness[1] + mass[1] * r) +
+              fabs(2 * shared * stiffness[0] + mass[0] * (l + r));
+    if (!a && !b) sums[k] = op->volume / (1 << DIM) * (l + r);
+  }
+  absolute[k] = moduli;
 }
 
 /* The sums of the moduli, and of the entries, of each row of A. */
-void row_sums(const Operator *op, real *absolute, real *sums) {
-  sweep(ROW_SUMS, op, 1, (Operands){.y = absolute, .z = sums});
+void row_sums(const Operator *given, real *absolute, real *sums) {
+  const Operator op = *given;
+  const long n = op.nodes[2];
+  EACH_ROW(op.nodes) {
+    const long at = (i * op.nodes[1] + j) * n;
+    const real *cells = op.cells + ((i - RI) * (op.nodes[1] - 1) + j - RJ) * (n - 1);
+    VECTORIZED(1, n - 1, sum_row(&op, cells, absolute + at, sums + at, k));
+  }
 }
+
+/* ---- The cubic term -------------------------------------------------------------------------- */
+
+typedef real lanes __attribute__((vector_size(LANES * sizeof(real))));
+
+INLINE lanes load(const real *p, long width) {
+  lanes v = {0};
+  memcpy(&v, p, width * sizeof(real));
+  return v;
+}
+
+INLINE void store(real *p, lanes v, long width) { memcpy(p, &v, width * sizeof(real)); }
 
 /* y += (w^2 x, phi) by the three-point Gauss rule, which is exact. Scatters into the padding. */
 #define CORNERS (1 << DIM)

@@ -16,7 +16,7 @@ from ..parallel import total
 from .cycle import StencilCycle
 from .element import element
 from .grid import Grid, Operator, Transfer
-from .kernel import address
+from ..compiled import address
 from .lattice import Lattice
 
 
@@ -34,18 +34,14 @@ class StencilSystem:
         self._grid = Grid.of(lattice, self.comm)
         self.layout = self._grid.layout
         self.size = self.layout.size
+        self.free = np.ones(self.size, bool)
+        self.layout.clear(self.free)
         self.floor = float(self._grid.values.min())
         self.lumped_mass = np.array(math.prod(self._grid.sides))
 
     @cached_property
     def _operator(self) -> Operator:
         return Operator(self._grid)
-
-    @cached_property
-    def free(self) -> Array:
-        mask = np.ones((1, self.size), bool)
-        self.layout.clear(mask)
-        return mask[0]
 
     def coordinates(self) -> Array:
         box, window = self.lattice.box, self.lattice.window
@@ -64,6 +60,13 @@ class StencilSystem:
             if not self.layout.closed:
                 self.layout.clear(x)
         return ax, mx
+
+    def residuals(self, x: Block, values: Array, out: Block) -> None:
+        operator, shifts = self._operator, np.array(values, float)
+        self.layout.fill(x)
+        operator.kernels.shifted(operator.handle, len(x), address(x), address(shifts), address(out))
+        if not self.layout.closed:
+            self.layout.clear(x)
 
     def interaction(self, state: Array, x: Block) -> Block:
         operator, layout = self._operator, self.layout

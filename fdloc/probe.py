@@ -1,0 +1,47 @@
+"""A randomized search for states below a given energy, beside those that are known.
+
+Conjugate gradients for (A − τM)x = b damp no component of b along a state below τ, for as long as
+they meet no direction of negative curvature. So if the residual of a random b falls by a factor
+of 10⁴, then either there is no such state, or b held about a 10⁴th of it by chance.
+"""
+
+import math
+
+import numpy as np
+
+from .arrays import Array, Block
+from .system import Pencil, Preconditioner, dots, gram, random_block
+
+_REDUCTION = 1e-4
+_MAX_STEPS = 3000
+
+
+class Undecided(Exception):
+    """The search did not end."""
+
+
+def state_below(
+    system: Pencil, precondition: Preconditioner, energy: float, lifted: Block, seed: int
+) -> Array | None:
+    """A function with a Rayleigh quotient below `energy`, or None if there seems to be none.
+
+    The operator gains `lifted`ᵀ`lifted`. Rows √c·My thus raise the known states y by c.
+    """
+    # Smoothing the noise gives the lowest states a large share of it.
+    r = system.apply(precondition(random_block(system, 1, seed)))[1]
+    r /= math.sqrt(dots(system, r, r)[0])
+    p, image, z = precondition(r), np.zeros_like(r), np.empty_like(r)
+    first = rho = dots(system, r, p)[0]
+    for _ in range(_MAX_STEPS):
+        system.residuals(p, np.array([energy]), image)
+        image += gram(system, p, lifted) @ lifted
+        if (curvature := dots(system, p, image)[0]) <= 0:
+            return p[0] / math.sqrt(dots(system, p, p)[0])
+        image *= rho / curvature
+        r -= image
+        before, rho = rho, dots(system, r, precondition(r, z))[0]
+        if abs(rho) < _REDUCTION**2 * first:
+            return None
+        p *= rho / before
+        p += z
+    raise Undecided
