@@ -11,7 +11,9 @@ def run_block(name, level=None):
     values = data["values"] if level is None else fdloc.potentials.uniform(2, level, seed=1).values
     warm_up(values.ndim)
     fdloc.eigenstates(fdloc.Problem(values[(slice(8),) * values.ndim], 1), 1, method="block")
-    states, seconds = timed(lambda: fdloc.eigenstates(fdloc.Problem(values, data["refinements"]), method="block"))
+    states, seconds = timed(
+        lambda: fdloc.eigenstates(fdloc.Problem(values, data["refinements"]), method="block")
+    )
     return {"values": states.eigenvalues, "seconds": seconds}
 
 
@@ -23,7 +25,12 @@ def main():
     growth = [f"{larger[key] / base[key]:.1f}×" for key in ("seconds", "gb")]
     in_3d = error(cube["values"], case("speckle-3d-level5")["eigenvalues"])
     for name, run, off, ratio in [
-        ("uniform-2d", base, f"{error(base['values'], exact):.0e}", f"{peer / base['seconds']:.1f}× faster than the fastest peer"),
+        (
+            "uniform-2d",
+            base,
+            f"{error(base['values'], exact):.0e}",
+            f"{peer / base['seconds']:.1f}× faster than the fastest peer",
+        ),
         ("uniform, level 8", larger, "", "{} the time, {} the memory".format(*growth)),
         ("speckle-3d-level5", cube, f"{in_3d:.0e}", ""),
     ]:

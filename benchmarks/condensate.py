@@ -13,14 +13,18 @@ def run_fdloc(delta):
     import fdloc
 
     warm_up(2)
-    state, seconds = timed(lambda: fdloc.ground_state(fdloc.Problem(DATA["values"], DATA["refinements"]), delta), 3)
+    state, seconds = timed(
+        lambda: fdloc.ground_state(fdloc.Problem(DATA["values"], DATA["refinements"]), delta), 3
+    )
     return {"energy": state.energy, "seconds": seconds}
 
 
 def run_baseline(delta, exact):
     import peers
 
-    for steps, (energy, seconds) in enumerate(peers.inverse_iteration(DATA["values"], DATA["refinements"], delta)):
+    for steps, (energy, seconds) in enumerate(
+        peers.inverse_iteration(DATA["values"], DATA["refinements"], delta)
+    ):
         if (done := energy / exact - 1 < 1e-6) or seconds > LONGEST:
             return {"done": bool(done), "seconds": seconds, "steps": steps}
 

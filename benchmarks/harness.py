@@ -19,7 +19,7 @@ oracle = importlib.import_module("oracle")
 
 
 def case(name):
-    """The arrays of a stored case, or of a periodic or weakly disordered one of the paper's size."""
+    """The arrays of a stored case, or of a periodic or weakly disordered one at level 7."""
     if name == "periodic":
         low = np.arange(128) % 4 < 2
         return {"values": np.where(np.outer(low, low), 1.0, 5.0 * 128**2), "refinements": 2}
@@ -60,7 +60,9 @@ def isolated(function, *arguments, ranks=1):
     """
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     call = json.dumps([Path(sys.argv[0]).stem, function.__name__, arguments])
-    run = subprocess.run([*launcher, sys.executable, __file__, call], stdout=subprocess.PIPE, check=False)
+    run = subprocess.run(
+        [*launcher, sys.executable, __file__, call], stdout=subprocess.PIPE, check=False
+    )
     if run.returncode == -14:
         return None
     run.check_returncode()

@@ -28,12 +28,24 @@ def measure(name):
     u, v = matrices[0].createVecs()
     theirs = timed(lambda: [matrix.mult(u, v) for matrix in matrices], 9)[1]
     traffic = 8 * (3 + 1 / 4) * system.size  # x, Ax and Mx, and the potential once for four vectors
-    nanoseconds = [f"{1e9 * seconds / system.unknowns:.1f} ns" for seconds in (ours, theirs, per_cycle)]
-    row(name, *nanoseconds[:2], f"{theirs / ours:.1f}×", f"{traffic / ours / 1e9:.1f} GB/s", nanoseconds[2])
+    nanoseconds = [
+        f"{1e9 * seconds / system.unknowns:.1f} ns" for seconds in (ours, theirs, per_cycle)
+    ]
+    row(
+        name,
+        *nanoseconds[:2],
+        f"{theirs / ours:.1f}×",
+        f"{traffic / ours / 1e9:.1f} GB/s",
+        nanoseconds[2],
+    )
 
 
 if __name__ == "__main__":
-    header("case", "kernel, Ax and Mx", "MatMult, Ax and Mx", "speed-up", "kernel's traffic", "V-cycle")
+    header(
+        "case", "kernel, Ax and Mx", "MatMult, Ax and Mx", "speed-up", "kernel's traffic", "V-cycle"
+    )
     for name in ("uniform-2d-level9", "speckle-3d-level6"):
         measure(name)
-    print(f"\nTimes are for each unknown and vector. Memory bandwidth: {bandwidth() / 1e9:.1f} GB/s.")
+    print(
+        f"\nTimes are for each unknown and vector. Memory bandwidth: {bandwidth() / 1e9:.1f} GB/s."
+    )

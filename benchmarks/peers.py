@@ -25,7 +25,10 @@ def _prolongation(cells):
     factors = []
     for n in cells:
         j = np.arange(n - 1)
-        entries = np.repeat([0.5, 1, 0.5], n - 1), (np.r_[2 * j, 2 * j + 1, 2 * j + 2], np.tile(j, 3))
+        entries = (
+            np.repeat([0.5, 1, 0.5], n - 1),
+            (np.r_[2 * j, 2 * j + 1, 2 * j + 2], np.tile(j, 3)),
+        )
         factors.append(sp.csr_matrix(entries, shape=(2 * n - 1, n - 1)))
     return _petsc(reduce(lambda a, b: sp.kron(a, b, format="csr"), factors))
 
@@ -58,8 +61,11 @@ def _davidson(eps, values, refinements):
         pc.setMGInterpolation(level + 1, _prolongation([n * 2**level for n in values.shape]))
     options = PETSc.Options("peer_st_")
     for key, value in {
-        "pc_mg_galerkin": "both", "mg_levels_pc_type": "jacobi", "mg_coarse_pc_type": "jacobi",
-        "mg_coarse_ksp_type": "chebyshev", "mg_coarse_ksp_max_it": 4,
+        "pc_mg_galerkin": "both",
+        "mg_levels_pc_type": "jacobi",
+        "mg_coarse_pc_type": "jacobi",
+        "mg_coarse_ksp_type": "chebyshev",
+        "mg_coarse_ksp_max_it": 4,
         "mg_coarse_ksp_convergence_test": "skip",
     }.items():
         options[key] = value
@@ -84,12 +90,14 @@ def _slepc(configure, A, M, values, refinements, count):
 
 
 def _eigsh(A, M, count):
-    """ARPACK with shift-and-invert. SuperLU's symmetric mode is far quicker than SciPy's default."""
+    """ARPACK with shift-and-invert. SuperLU's symmetric mode is quicker than the default."""
 
     def run():
         inverse = sla.LinearOperator(A.shape, oracle.factor(A).solve, dtype=float)
         room = max(30, 2 * count + 1)
-        return sla.eigsh(A, count, M, 0, OPinv=inverse, ncv=room, tol=1e-5, return_eigenvectors=False)
+        return sla.eigsh(
+            A, count, M, 0, OPinv=inverse, ncv=room, tol=1e-5, return_eigenvectors=False
+        )
 
     return run
 
@@ -99,7 +107,9 @@ def prepare(name, values, refinements, count, lengths=None):
     A, M = oracle.discretize(values, refinements, lengths)[:2]
     if name == "eigsh":
         return _eigsh(A, M, count)
-    return _slepc({"cholmod": _cholmod, "davidson": _davidson}[name], A, M, values, refinements, count)
+    return _slepc(
+        {"cholmod": _cholmod, "davidson": _davidson}[name], A, M, values, refinements, count
+    )
 
 
 def inverse_iteration(values, refinements, delta):

@@ -48,7 +48,7 @@ def main():
         one, two = (isolated(*call, ranks=ranks)["seconds"] for ranks in (1, 2))
         row(name, f"{one:.3g} s", f"{two:.3g} s", f"{one / two:.2f}×")
     early, late = isolated(run_ensemble, 1000, 5)["mb"]
-    print(f"\nAn ensemble at level 5 holds {early:.0f} MB at draw 100 and {late:.0f} MB at draw 1,000.")
+    print(f"\nAn ensemble holds {early:.0f} MB at draw 100 and {late:.0f} MB at draw 1,000.")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,11 @@ from mpi4py import MPI
 import fdloc
 
 FAMILIES = ("uniform", "checkerboard", "tensorized", "speckle", "periodic")
-SIZES = {1: [(8, 2), (11, 3), (13, 2)], 2: [(5, 2), (6, 1), (6, 2), (7, 1), (8, 0)], 3: [(3, 1), (4, 0), (4, 1)]}
+SIZES = {
+    1: [(8, 2), (11, 3), (13, 2)],
+    2: [(5, 2), (6, 1), (6, 2), (7, 1), (8, 0)],
+    3: [(3, 1), (4, 0), (4, 1)],
+}
 
 
 def draw(seed):
@@ -46,7 +50,10 @@ def judge(seed):
         if method == "auto":
             route = states.route if np.isfinite(errors[method]) else "failed"
     if errors["auto"] > 1e-8:
-        print(f"seed {seed}: {family}, {problem}, count {count}: off by {errors['auto']:.0e}", flush=True)
+        print(
+            f"seed {seed}: {family}, {problem}, count {count}: off by {errors['auto']:.0e}",
+            flush=True,
+        )
     return {"family": family, "dim": dim, "route": route, **errors}
 
 
@@ -55,10 +62,24 @@ def main(draws=240, first=0):
     mine = [judge(seed) for seed in range(first + comm.rank, first + draws, comm.size)]
     results = [result for part in comm.allgather(mine) for result in part]
     if comm.rank == 0:
-        header("family", "draws", "default: wrong", "largest error", "Algorithm 1: off by more than 2e-2")
+        header(
+            "family",
+            "draws",
+            "default: wrong",
+            "largest error",
+            "Algorithm 1: off by more than 2e-2",
+        )
         for family in (*FAMILIES, "all"):
-            auto, block = np.array([(r["auto"], r["block"]) for r in results if family in (r["family"], "all")]).T
-            row(family, len(auto), np.sum(auto > 1e-8), f"{auto.max():.0e}", f"{np.mean(block > 2e-2):.0%}")
+            auto, block = np.array(
+                [(r["auto"], r["block"]) for r in results if family in (r["family"], "all")]
+            ).T
+            row(
+                family,
+                len(auto),
+                np.sum(auto > 1e-8),
+                f"{auto.max():.0e}",
+                f"{np.mean(block > 2e-2):.0%}",
+            )
         print("\nRoutes:", dict(Counter(result["route"] for result in results)))
     return any(result["auto"] > 1e-8 for result in results)
 

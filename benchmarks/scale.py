@@ -7,7 +7,14 @@ oracle finds that eigenvalue on a cut-out around the well.
 import numpy as np
 from harness import header, isolated, oracle, row, timed, warm_up
 
-SIZES = [(2, 9, 2), (2, 10, 2), (2, 11, 2), (2, 12, 2), (3, 6, 1), (3, 7, 1)]  # dim, level, refinements
+SIZES = [
+    (2, 9, 2),
+    (2, 10, 2),
+    (2, 11, 2),
+    (2, 12, 2),
+    (3, 6, 1),
+    (3, 7, 1),
+]  # dim, level, refinements
 
 
 def planted(dim, level):

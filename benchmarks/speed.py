@@ -79,7 +79,15 @@ def main():
         cells, best, against_peer = race(name, count, exact)
         off = error(ours["values"], exact) if len(stored) >= count else against_peer
         ratio = ("> " if best == LONGEST else "") + f"{best / ours['seconds']:.3g}×"
-        row(name, count, f"{ours['seconds']:.3g} s", f"{ours['gb']:.2f} GB", f"{off:.0e}", *cells, ratio)
+        row(
+            name,
+            count,
+            f"{ours['seconds']:.3g} s",
+            f"{ours['gb']:.2f} GB",
+            f"{off:.0e}",
+            *cells,
+            ratio,
+        )
 
 
 if __name__ == "__main__":

@@ -10,7 +10,12 @@ from fdloc import plots
 def main(level=7):
     problem = fdloc.Problem(fdloc.potentials.uniform(2, level, seed=45), refinements=2)
     exact, pictures = fdloc.eigenstates(problem).eigenvalues, []
-    states = fdloc.eigenstates(problem, method="block", post_steps=10, callback=lambda step, picture: pictures.append(picture))
+    states = fdloc.eigenstates(
+        problem,
+        method="block",
+        post_steps=10,
+        callback=lambda step, picture: pictures.append(picture),
+    )
     errors = np.array([step.eigenvalues / exact - 1 for step in states.history])
 
     figure, axes = plots.panels(6)
@@ -22,7 +27,9 @@ def main(level=7):
 
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     history = figure.add_subplot(xlabel="step", ylabel="relative error", xticks=range(1, 14))
-    history.semilogy(range(1, 14), np.abs(errors), "o-", label=[rf"$\lambda_{k}$" for k in range(1, 6)])
+    history.semilogy(
+        range(1, 14), np.abs(errors), "o-", label=[rf"$\lambda_{k}$" for k in range(1, 6)]
+    )
     history.axvspan(0.5, 3.5, color="0.9", label="pre-iteration")
     history.legend(ncols=2)
     plots.save(figure, "block_history.png")

@@ -6,7 +6,12 @@ import numpy as np
 import fdloc
 from fdloc import plots
 
-SOLVER = {"ksp_type": "cg", "ksp_rtol": 1e-14, "pc_type": "python", "pc_python_type": "fdloc.LocalMultigridPC"}
+SOLVER = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-14,
+    "pc_type": "python",
+    "pc_python_type": "fdloc.LocalMultigridPC",
+}
 
 
 def greens_function(problem):
@@ -22,7 +27,9 @@ def greens_function(problem):
 def main(level=6):
     figure, axes = plots.panels(3)
     rates = []
-    for each, family in zip(axes, (fdloc.potentials.periodic, fdloc.potentials.checkerboard), strict=False):
+    for each, family in zip(
+        axes, (fdloc.potentials.periodic, fdloc.potentials.checkerboard), strict=False
+    ):
         problem = fdloc.Problem(family(2, level, seed=45), refinements=2)
         values = greens_function(problem)
         plots.draw(each, values, problem.box, "$|G|$", title=family.__name__, log=True)
@@ -31,7 +38,9 @@ def main(level=6):
         heights = [values[rings == 4 * layer].max() for layer in layers]
         rates.append(-np.polyfit(layers[2:], np.log(heights[2:]), 1)[0])
         axes[2].semilogy(layers, heights, "o-", label=f"{family.__name__}, rate {rates[-1]:.2f}")
-    axes[2].set(xlabel=r"distance from the centre / $\varepsilon$", ylabel="max $|G|$", title="decay")
+    axes[2].set(
+        xlabel=r"distance from the centre / $\varepsilon$", ylabel="max $|G|$", title="decay"
+    )
     axes[2].legend()
     plots.save(figure, "greens_function.png")
     return rates

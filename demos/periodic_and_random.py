@@ -1,4 +1,4 @@
-"""In 1D, a periodic potential has a band of extended states; a random one has a state per valley."""
+"""In 1D, a periodic potential has a band of extended states, a random one a state per valley."""
 
 import numpy as np
 
@@ -9,13 +9,17 @@ from fdloc import plots
 def main(level=10, count=30):
     figure, axes = plots.panels(3)
     spectra = []
-    for each, family in zip(axes, (fdloc.potentials.periodic, fdloc.potentials.checkerboard), strict=False):
+    for each, family in zip(
+        axes, (fdloc.potentials.periodic, fdloc.potentials.checkerboard), strict=False
+    ):
         problem = fdloc.Problem(family(1, level, seed=2, beta=2 * 4**level), refinements=3)
         states = fdloc.eigenstates(problem, count)
         spectra.append(states.eigenvalues / 4**level)
         for k in range(3):
             plots.draw(each, states.array(k), problem.box, "$u$", title=family.__name__)
-        each.legend(["$u_1$", "$u_2$", "$u_3$"], loc="lower left" if each is axes[0] else "upper left")
+        each.legend(
+            ["$u_1$", "$u_2$", "$u_3$"], loc="lower left" if each is axes[0] else "upper left"
+        )
     widths = fdloc.landscapes.valleys(problem, number=count)[1]
 
     numbers, spectrum = np.arange(1, count + 1), axes[2]
@@ -23,8 +27,15 @@ def main(level=10, count=30):
     spectrum.plot(numbers, spectra[1], ".", color="C3", label="checkerboard")
     for step in np.flatnonzero(np.diff(widths)):
         spectrum.axvline(step + 1.5, color="0.5", linestyle=":")
-        spectrum.text(step + 1.4, 0.62, rf"{widths[step]}$\varepsilon$", rotation=90, ha="right", size=7)
-    spectrum.set(xlabel="$k$", ylabel=r"$\lambda_k \varepsilon^2$", title="spectra and valley widths", ylim=(0, 1.1))
+        spectrum.text(
+            step + 1.4, 0.62, rf"{widths[step]}$\varepsilon$", rotation=90, ha="right", size=7
+        )
+    spectrum.set(
+        xlabel="$k$",
+        ylabel=r"$\lambda_k \varepsilon^2$",
+        title="spectra and valley widths",
+        ylim=(0, 1.1),
+    )
     spectrum.legend(loc="lower right")
     plots.save(figure, "periodic_and_random.png")
     return spectra[0][0], spectra[1][0], widths[0]

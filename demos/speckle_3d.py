@@ -12,8 +12,17 @@ def main(level=5):
     figure, axes = plots.panels(3)
     z = exact.centres[0, 2]
     section = potential.values[:, :, int(z * 2**level)]
-    plots.draw(axes[0], section, fdloc.Box(section.shape), "$V$", title=f"potential at $z$ = {z:.2f}", cmap="Greys")
-    for each, name, states in zip(axes[1:], ("reference", "Algorithm 1"), (exact, block), strict=True):
+    plots.draw(
+        axes[0],
+        section,
+        fdloc.Box(section.shape),
+        "$V$",
+        title=f"potential at $z$ = {z:.2f}",
+        cmap="Greys",
+    )
+    for each, name, states in zip(
+        axes[1:], ("reference", "Algorithm 1"), (exact, block), strict=True
+    ):
         title = rf"{name}: $\lambda_1$ = {states.eigenvalues[0]:.2f}"
         plots.draw(each, states.array(0), problem.box, "$u_1$", title=title)
     plots.save(figure, "speckle_3d.png")

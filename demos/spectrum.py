@@ -1,4 +1,4 @@
-"""The lowest 1/ε eigenvalues: the landscape's estimates, both parts of Algorithm 1, and the truth."""
+"""The lowest 1/ε eigenvalues from the landscape, from both parts of Algorithm 1, and exactly."""
 
 import numpy as np
 

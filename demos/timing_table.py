@@ -28,7 +28,9 @@ def main(columns=COLUMNS):
     for offset, (method, name) in enumerate(METHODS.items()):
         timed(2, 3, method)  # compiles the kernels
         seconds, lowest[method] = np.transpose([timed(*column, method) for column in columns])
-        PETSc.Sys.Print(f"{name:15}" + "".join(f"{s:9.2f} s" if s > 0 else "  no memory" for s in seconds))
+        PETSc.Sys.Print(
+            f"{name:15}" + "".join(f"{s:9.2f} s" if s > 0 else "  no memory" for s in seconds)
+        )
         axes.bar(np.arange(len(columns)) + 0.27 * (offset - 1), seconds, 0.27, label=name, log=True)
     axes.set_xticks(range(len(columns)), [f"{a}, {b}" for a, b in columns])
     axes.set(xlabel=r"$\ell_\varepsilon$, $\ell_h$", ylabel="time / s")

@@ -64,7 +64,7 @@ class AssembledSystem(Pencil):
         return self._cycle(matrix_levels(self._shifted(shift, density), self._prolongations))
 
     def preconditioner(self, shift: float, density: Array | None = None) -> Preconditioner:
-        """The cycle with a solve on the ε-level, which needs a shift below that level's spectrum."""
+        """The cycle with a solve on the ε-level, which needs a shift below its spectrum."""
         lowest = self.floor - self._problem._scale.least
         coarsest = self._prolongations[-1].size[1] if self._prolongations else self.unknowns
         if coarsest > _DIRECT[self.dim]:

@@ -32,22 +32,30 @@ def whole_boundary(mesh: Any) -> list[str]:
 def broken(space: Any) -> Any:
     """The same nodal functions without continuity. Each cell's values are stored side by side.
 
-    A `BrokenElement` would share a cached node map with DG spaces, whose nodes are ordered otherwise.
+    A `BrokenElement` would share a cached node map with DG spaces, whose node order differs.
     """
     mesh, element = space.mesh(), space.ufl_element()
-    variant = "equispaced" if element.variant() == "equispaced" or element.embedded_subdegree < 3 else "gll"
+    variant = (
+        "equispaced"
+        if element.variant() == "equispaced" or element.embedded_subdegree < 3
+        else "gll"
+    )
     if isinstance(element.degree(), tuple):
         across, along = element.degree()
         family = "DG" if mesh.ufl_cell().sub_cells[0].is_simplex else "DQ"
         return fd.FunctionSpace(mesh, family, across, vfamily="DG", vdegree=along, variant=variant)
-    return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", element.degree(), variant=variant)
+    return fd.FunctionSpace(
+        mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", element.degree(), variant=variant
+    )
 
 
 def quadrature_space(mesh: Any, degree: int) -> Any:
     """Values at the points of ``dx(degree=degree)``."""
     if mesh.ufl_cell().cellname == "hexahedron":  # where Firedrake allows only Q and DQ
         return fd.FunctionSpace(mesh, "DQ", degree // 2)  # its nodes are the Gauss points
-    return fd.FunctionSpace(mesh, fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default"))
+    return fd.FunctionSpace(
+        mesh, fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
+    )
 
 
 def is_periodic(mesh: Any) -> bool:

@@ -23,7 +23,9 @@ def _round(x: Array, scale: float, out: Array) -> None:
     out -= _TINY
 
 
-def correct(system: Pencil, precondition: Preconditioner, x: Block, r: Block, values: Array) -> None:
+def correct(
+    system: Pencil, precondition: Preconditioner, x: Block, r: Block, values: Array
+) -> None:
     """Replace residuals by a few steps towards (A − θM)⁻¹r, orthogonal to the Ritz vectors x."""
     unit, (z, image) = root_mass(system), np.zeros((2, 1, system.size))
     basis, duals = np.empty((2, *x.shape), np.float32)
@@ -39,13 +41,13 @@ def correct(system: Pencil, precondition: Preconditioner, x: Block, r: Block, va
         rest[...], w[...], p[...] = w, 0, 0
         rho, going = np.full(len(w), np.inf), np.ones(len(w), bool)
         for _ in range(_STEPS):
-            for k in np.flatnonzero(going):
+            for k in np.flatnonzero(going).tolist():
                 precondition(rest[k, None], out=z)
                 # Conjugate gradients do not mind the scale of a preconditioned residual.
                 rough[k] = blas.dscal((dots(system, z, z)[0] or 1) ** -0.5, z[0])
             overlaps = total(system.comm, rough @ duals.T).astype(np.float32)
             blas.sgemm(-1, basis.T, overlaps.T, 1, rough.T, overwrite_c=True)
-            for k in np.flatnonzero(going):
+            for k in np.flatnonzero(going).tolist():
                 z[0] = rough[k]
                 before, rho[k] = rho[k], dots(system, rest[k, None], z)[0]
                 blas.daxpy(z[0], blas.dscal(rho[k] / before, p[k]))

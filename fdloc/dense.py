@@ -22,14 +22,14 @@ def products(x: Block, y: Block) -> Array:
     """x yᵀ."""
     if not (1 < len(x) <= _MOST and 1 < len(y) <= _MOST and x.size):
         return x @ y.T
-    x, y = (np.require(block, float, "CW") for block in (x, y))
+    x, y = (np.require(block, float, ["C", "W"]) for block in (x, y))
     result = np.zeros((len(x), len(y)))
     _kernels().products(len(x), len(y), x.shape[1], address(x), address(y), address(result))
     return result
 
 
 def combine(x: Block, coefficients: Array) -> None:
-    """Replace the first rows of x by combinations of its rows, one for each column of coefficients."""
+    """Replace the first rows of x by combinations, one for each column of coefficients."""
     used, made = coefficients.shape
     if used <= _MOST and made and x.size:
         coefficients = np.ascontiguousarray(coefficients, float)

@@ -26,7 +26,7 @@ _DEGREE = {1: 9, 2: 9, 3: 7}
 
 
 class Discrete:
-    """The hierarchy of a problem and all that lives on its finest mesh. Building it is collective."""
+    """A problem's hierarchy and all that lives on its finest mesh. Building it is collective."""
 
     def __init__(self, problem: "Problem") -> None:
         self._box, self._tiling, self._terms = problem.box, problem._tiling, problem._terms
@@ -37,8 +37,14 @@ class Discrete:
         else:
             what = f"a Firedrake mesh with {problem.unknowns:,} unknowns"
             advice = "result.array and the observables work without one"
-            memory.require((2000 if problem.dim == 1 else 200) * problem.unknowns / self._comm.size, what, advice)
-            self.hierarchy = box_hierarchy(problem.box, problem.refinements, self._periodic, self._comm)
+            memory.require(
+                (2000 if problem.dim == 1 else 200) * problem.unknowns / self._comm.size,
+                what,
+                advice,
+            )
+            self.hierarchy = box_hierarchy(
+                problem.box, problem.refinements, self._periodic, self._comm
+            )
         self.mesh = self.hierarchy[-1]
         self.space = fd.FunctionSpace(self.mesh, "CG", 1)
         parts = [] if self._periodic else backend.whole_boundary(self.mesh)
@@ -68,11 +74,13 @@ class Discrete:
 
     @cached_property
     def floor(self) -> float:
-        """The least value of V at the quadrature points, which bounds the eigenvalues from below."""
+        """The least value of V at the quadrature points: a lower bound for the eigenvalues."""
         points = backend.quadrature_space(self.mesh, _DEGREE[self._tiling.dim])
         values = fd.Function(points).interpolate(self.potential).dat.data_ro
         if self._comm.allreduce(not np.isfinite(values).all()):
-            raise ValueError("the potential must be finite, but its formula gives NaN or an infinite value")
+            raise ValueError(
+                "the potential must be finite, but its formula gives NaN or an infinite value"
+            )
         return float(self._comm.allreduce(values.min(initial=np.inf), MPI.MIN))
 
     def expression(self, formula: Any, role: str) -> Any:
@@ -105,7 +113,9 @@ class Discrete:
         numbers = ((self._middles - tiles.origin) / tiles.spacing).astype(int)
         flat = np.ravel_multi_index(tuple(numbers.T), tiles.cells, mode="clip")
         integrals, volumes = (
-            total(self._comm, np.bincount(flat, fd.assemble(form).dat.data_ro, np.prod(tiles.cells)))
+            total(
+                self._comm, np.bincount(flat, fd.assemble(form).dat.data_ro, np.prod(tiles.cells))
+            )
             for form in (self.potential * cell * self.dx, cell * fd.dx)
         )
         return (integrals / np.where(volumes > 0, volumes, np.nan)).reshape(tiles.cells)
@@ -114,7 +124,9 @@ class Discrete:
         """Fields as Firedrake functions."""
         if isinstance(fields, MeshFields):
             return fields.functions
-        functions = tuple(fd.Function(self.space, name=f"state_{k + 1}") for k in range(len(fields)))
+        functions = tuple(
+            fd.Function(self.space, name=f"state_{k + 1}") for k in range(len(fields))
+        )
         for k, function in enumerate(functions):
             function.dat.data[:] = fields.array(k)[self._nodes]
         return functions
@@ -147,6 +159,10 @@ class Discrete:
     def _sampled(self, potential: Potential) -> Any:
         """Cell values, taken at the middle of each fine cell."""
         box, function = potential.box, fd.Function(self._cells, name="potential")
-        numbers = ((self._middles - box.origin) / box.spacing).astype(int).clip(0, np.subtract(box.cells, 1))
+        numbers = (
+            ((self._middles - box.origin) / box.spacing)
+            .astype(int)
+            .clip(0, np.subtract(box.cells, 1))
+        )
         function.dat.data[:] = potential.values[tuple(numbers.T)]
         return function

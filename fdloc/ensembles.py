@@ -66,7 +66,9 @@ def ensemble(
         After all draws, if some missed `tol`. Their rows have 0 in the column ``converged``.
     """
     if not callable(potential):
-        raise TypeError(f"potential must be a function from a seed to a potential, got {potential!r}")
+        raise TypeError(
+            f"potential must be a function from a seed to a potential, got {potential!r}"
+        )
     if isinstance(seeds, Integral):
         seeds = range(checks.integer("seeds", seeds, 1))
     assert not isinstance(seeds, int)
@@ -81,12 +83,16 @@ def ensemble(
     else:
         options["delta"] = checks.real("delta", delta, 0)
     target = on_first_rank(comm, lambda: writable(path))
-    figure = on_first_rank(comm, lambda: writable(plot or target.with_suffix(".png"), PICTURE_SUFFIXES))
+    figure = on_first_rank(
+        comm, lambda: writable(plot or target.with_suffix(".png"), PICTURE_SUFFIXES)
+    )
     if figure == target:
         raise ValueError(f"the table and its plot cannot both go to {path}")
 
     def problem_of(seed: int) -> Problem:
-        return Problem(potential(seed), refinements, domain=domain, boundary=boundary, comm=MPI.COMM_SELF)
+        return Problem(
+            potential(seed), refinements, domain=domain, boundary=boundary, comm=MPI.COMM_SELF
+        )
 
     with ExitStack() as lock:
         first = on_first_rank(comm, lambda: witness_seed(target, wanted[0]))
@@ -107,7 +113,9 @@ def ensemble(
     if good.any():
         plots.save(plots.ensemble_figure(table[good]), figure, comm)
     if not good.all():
-        raise ConvergenceError(f"the seeds {table['seed'][~good].tolist()} missed tol={tol:g}", table)
+        raise ConvergenceError(
+            f"the seeds {table['seed'][~good].tolist()} missed tol={tol:g}", table
+        )
     return table
 
 
@@ -129,7 +137,11 @@ def _described(problem: Problem) -> dict[str, Any]:
 
 def _columns(options: dict[str, Any], dim: int) -> list[str]:
     numbers = range(1, options.get("count", 1) + 1)
-    energies = ["energy", "chemical_potential"] if "delta" in options else [f"eigenvalue_{k}" for k in numbers]
+    energies = (
+        ["energy", "chemical_potential"]
+        if "delta" in options
+        else [f"eigenvalue_{k}" for k in numbers]
+    )
     names = ["ipr", "localization_length", *(f"centre_{axis}" for axis in "xyz"[:dim])]
     return ["seed", "converged", *energies, *(f"{name}_{k}" for name in names for k in numbers)]
 
@@ -140,8 +152,13 @@ def _row(problem: Problem, seed: int, options: dict[str, Any]) -> list[Any]:
         result, good = (ground_state if "delta" in options else eigenstates)(problem, **options), 1
     except ConvergenceError as error:
         result, good = error.result, 0
-    energies = [result.energy, result.chemical_potential] if "delta" in options else result.eigenvalues
-    columns = [(s.inverse_participation_ratio, s.localization_length, *s.centre) for s in result._observables]
+    energies = (
+        [result.energy, result.chemical_potential] if "delta" in options else result.eigenvalues
+    )
+    columns = [
+        (s.inverse_participation_ratio, s.localization_length, *s.centre)
+        for s in result._observables
+    ]
     return [seed, good, *map(float, energies), *np.transpose(columns).ravel().tolist()]
 
 

@@ -80,7 +80,10 @@ class Factor:
 
         right = np.ascontiguousarray(b[:, self._free])  # PETSc stores dense matrices by columns
         solution, sizes = np.empty_like(right), ((right.shape[1], None), (None, len(b)))
-        matrices = [PETSc.Mat().createDense(sizes, array=each.ravel(), comm=self._comm) for each in (right, solution)]
+        matrices = [
+            PETSc.Mat().createDense(sizes, array=each.ravel(), comm=self._comm)
+            for each in (right, solution)
+        ]
         self._pc.matApply(*matrices)
         for matrix in matrices:
             matrix.destroy()

@@ -91,7 +91,7 @@ class GridFields:
         return result
 
     def array(self, k: int, most: int | None = None) -> Array:
-        """Function k at all nodes, ends included, or at evenly spaced ones if an axis has over `most`."""
+        """Function k at all nodes, ends included, or at no more than `most` along each axis."""
         cells = self.grid.cells
         if most is None or max(cells) <= most:
             return self.on(k, [range(n + 1) for n in cells])

@@ -16,16 +16,22 @@ from .box import Box
 def box_hierarchy(box: Box, refinements: int, periodic: bool, comm: MPI.Comm) -> Any:
     """The meshes of a box. Extruding its last axis builds them some 50 times faster."""
     if periodic and min(box.cells) < 3:
-        raise ValueError(f"Firedrake's periodic meshes need 3 cells along each axis, got {box.cells}")
+        raise ValueError(
+            f"Firedrake's periodic meshes need 3 cells along each axis, got {box.cells}"
+        )
     cells, lengths = box.cells[: max(box.dim - 1, 1)], box.lengths[: max(box.dim - 1, 1)]
     if box.dim < 3:
-        base = (fd.PeriodicIntervalMesh if periodic else fd.IntervalMesh)(*cells, *lengths, comm=comm)
+        base = (fd.PeriodicIntervalMesh if periodic else fd.IntervalMesh)(
+            *cells, *lengths, comm=comm
+        )
     else:
         rectangle = fd.PeriodicRectangleMesh if periodic else fd.RectangleMesh
         base = rectangle(*cells, *lengths, quadrilateral=True, comm=comm)
     hierarchy = fd.MeshHierarchy(base, refinements)
     if box.dim > 1:
-        hierarchy = fd.ExtrudedMeshHierarchy(hierarchy, box.lengths[-1], box.cells[-1], periodic=periodic)
+        hierarchy = fd.ExtrudedMeshHierarchy(
+            hierarchy, box.lengths[-1], box.cells[-1], periodic=periodic
+        )
     for mesh in hierarchy:
         mesh.coordinates.dat.data[:] += box.origin
     return hierarchy
@@ -36,7 +42,13 @@ def mesh_hierarchy(mesh: Any, refinements: int) -> Any:
     hierarchy = backend.refined(mesh, refinements)
     if refinements and not backend.follows_geometry(mesh):
         coarse, fine = (
-            np.array([fd.assemble(f * fd.dx(each)) for x in fd.SpatialCoordinate(each) for f in (1, x**2)])
+            np.array(
+                [
+                    fd.assemble(f * fd.dx(each))
+                    for x in fd.SpatialCoordinate(each)
+                    for f in (1, x**2)
+                ]
+            )
             for each in (hierarchy[0], hierarchy[-1])
         )
         if not np.allclose(coarse, fine, rtol=1e-7, atol=0):
@@ -82,7 +94,7 @@ def _prolongation(coarse: Any, fine: Any) -> sparse.csr_array:
     """This rank's rows of Firedrake's prolongation between two scalar Lagrange spaces.
 
     `assemble_prolongation_aij` fails on extruded and periodic meshes, so `prolong` is probed: with
-    the functions that are 1 at the k-th node of every cell, and with those times the nodes' numbers.
+    the functions that are 1 at the k-th node of every cell, and with those times its number.
     """
     numbers = fd.Function(coarse)
     numbers.dat.data[:] = np.arange(*coarse.dof_dset.layout_vec.getOwnershipRange())

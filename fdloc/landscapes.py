@@ -22,8 +22,10 @@ _UNIT_VECTORS = 40_000  # f_p takes `power` solves for each unknown
 
 
 def _inverse(problem: Problem, system: System, solves: int) -> Preconditioner:
-    """A⁻¹ to about twelve digits. Many solves pay for a factorization, which also keeps tails exact."""
-    if system.floor < 0 or (system.floor == 0 and (problem.box is None or problem.boundary == "periodic")):
+    """A⁻¹ to about twelve digits. Many solves pay for a factorization, which keeps tails exact."""
+    if system.floor < 0 or (
+        system.floor == 0 and (problem.box is None or problem.boundary == "periodic")
+    ):
         lowest = eigenstates(problem, 1).eigenvalues[0]
         if lowest <= 1e-7 * problem._scale(0.0):
             raise ValueError(
@@ -51,7 +53,10 @@ def _iterate(problem: Problem, power: int) -> Fields:
         for _ in range(power - 1):
             x = inverse(system.apply(x)[1])
             if not 1e-250 < dots(system, x, x)[0] < 1e250:
-                raise ValueError(f"power={power} leaves the range of floating point; lower it, or use landscapes.randomized, which works with logarithms")
+                raise ValueError(
+                    f"power={power} leaves the range of floating point; lower it, or use "
+                    "landscapes.randomized, which works with logarithms"
+                )
     return system.fields(x)
 
 
@@ -108,7 +113,9 @@ def lu_steinerberger(problem: Problem, power: int) -> Any:
 def _noise(problem: Problem, system: System, vectors: int, seed: int) -> Block:
     """Random numbers that depend on the seed and the nodes' positions, and so not on the ranks."""
     box = problem._tiling
-    places = np.rint((system.coordinates() - box.origin) / box.lengths * 2**26).astype(np.int64) % 2**26
+    places = (
+        np.rint((system.coordinates() - box.origin) / box.lengths * 2**26).astype(np.int64) % 2**26
+    )
     keys = np.random.default_rng(seed).integers(2**63, size=(vectors, 1), dtype=np.uint64)
     for place in places.T.astype(np.uint64):
         keys = keys + place  # SplitMix64's mixing follows
@@ -124,10 +131,14 @@ def _randomized(problem: Problem, power: int, vectors: int, seed: int, inverse: 
     start = _noise(problem, system, vectors, checks.integer("seed", seed))
     with one_thread():
         if inverse:
-            x, scale = _powers(system, _inverse_power_step(problem, system, power * vectors), start, power)
+            x, scale = _powers(
+                system, _inverse_power_step(problem, system, power * vectors), start, power
+            )
         else:
             norm = max(system.comm.allgather(abs(system.rows()[0]).sum(axis=1).max(initial=0)))
-            x, scale = _powers(system, lambda b, out=None: b - system.apply(b)[0] / norm, start, power)
+            x, scale = _powers(
+                system, lambda b, out=None: b - system.apply(b)[0] / norm, start, power
+            )
     logarithms = scale + np.log(np.linalg.norm(x, axis=0).clip(1e-300))
     return system.fields(np.where(system.free, logarithms, 0.0)[None])
 

@@ -1,4 +1,4 @@
-"""Starting up: the MPI launch, and the packages that pip does not bring. It imports none of them."""
+"""Starting up: the MPI launch, and the packages that pip does not bring. It imports neither."""
 
 import os
 import sys
@@ -26,7 +26,9 @@ def explaining_missing() -> Iterator[None]:
 
 
 def _first_set(*names: str) -> int | None:
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+    return next(
+        (int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None
+    )
 
 
 def launched_rank() -> int:
@@ -35,7 +37,7 @@ def launched_rank() -> int:
 
 
 def is_command() -> bool:
-    """Whether this process is the fdloc command, which must sort its arguments before PETSc starts."""
+    """Whether this is the fdloc command, which must sort its arguments before PETSc starts."""
     program = sys.argv[0] if sys.argv else ""
     return os.path.basename(program) == "fdloc" or (program == "-m" and "fdloc" in sys.orig_argv)
 

@@ -12,7 +12,7 @@ Solver = Callable[[Any, Any], None]
 
 
 class MatrixLevel:
-    """A level on PETSc vectors, smoothed by damped Jacobi. Its results last until the next cycle."""
+    """A level on PETSc vectors, smoothed by damped Jacobi. Results last until the next cycle."""
 
     def __init__(self, matrix: Any, prolongation: Any = None) -> None:
         self.matrix, self._prolongation = matrix, prolongation

@@ -98,7 +98,10 @@ class Lobpcg:
         w = self._basis[known : known + len(rows)]
         for target, row in zip(w, rows, strict=True):
             np.multiply(self._images[row], self._unit / self.residuals[row], out=target)
-        if self._width > _WIDE and self._system.unknowns > 20 * self._width * self._system.comm.size:
+        if (
+            self._width > _WIDE
+            and self._system.unknowns > 20 * self._width * self._system.comm.size
+        ):
             correct(self._system, precondition, self.x, w, self.values[rows])
             moving = rows[:0]
         else:

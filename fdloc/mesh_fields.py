@@ -15,7 +15,7 @@ from .box import Box
 
 @dataclass(frozen=True, eq=False)
 class MeshFields:
-    """Firedrake functions, distributed as their mesh is. `grid` is a raster for pictures of them."""
+    """Firedrake functions, distributed as their mesh is. `grid` is a raster for pictures."""
 
     functions: tuple[Any, ...]
     grid: Box
@@ -32,19 +32,22 @@ class MeshFields:
 
     @cached_property
     def gathered(self) -> tuple[Array, Array, Array]:
-        """The nodes' positions, each cell's nodes, and each function's values, whole on all ranks."""
+        """The nodes' positions, each cell's nodes and each function's values, on all ranks."""
         from .backend import cell_nodes
         from .hierarchy import node_coordinates
 
         space = self.functions[0].function_space()
         comm, cells = space.mesh().comm, space.dof_dset.lgmap.indices[cell_nodes(space)]
         values = np.array([function.dat.data_ro for function in self.functions]).T
-        points, cells, values = (np.concatenate(comm.allgather(each)) for each in (node_coordinates(space), cells, values))
+        points, cells, values = (
+            np.concatenate(comm.allgather(each))
+            for each in (node_coordinates(space), cells, values)
+        )
         return points, cells, values.T
 
     @cached_property
     def _nearest(self) -> Array:
-        """The node next to each point of the raster, or one past the last if the point is outside."""
+        """The node next to each point of the raster, or one past the last if it lies outside."""
         places = (self.gathered[0] - self.grid.origin) / self.grid.spacing
         order = np.argsort(-np.linalg.norm(places - np.rint(places), axis=1))
         nearest = np.full(np.add(self.grid.cells, 1), len(places))
@@ -77,4 +80,6 @@ class MeshFields:
 
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
             mesh = file.load_mesh(file.get_attr("/", "mesh_name"))
-            return cls(tuple(file.load_function(mesh, f"state_{k + 1}") for k in range(count)), grid)
+            return cls(
+                tuple(file.load_function(mesh, f"state_{k + 1}") for k in range(count)), grid
+            )

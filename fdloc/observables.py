@@ -65,14 +65,18 @@ def _pieces(fields: GridFields, k: int) -> Iterator[tuple[list[Array], Array, fl
             continue
         axes = zip(patch.nodes, grid.cells, strict=True)
         cells = [range(nodes.start - 1, min(nodes.stop, nodes.start - 1 + n)) for nodes, n in axes]
-        squares, fourths, moments = _cell_integrals(fields.on(k, [range(c.start, c.stop + 1) for c in cells]))
+        squares, fourths, moments = _cell_integrals(
+            fields.on(k, [range(c.start, c.stop + 1) for c in cells])
+        )
         for earlier in done:
             for counted, _ in overlaps(cells, earlier, fields.period):
                 for each in (squares, fourths, *moments):
                     each[counted] = 0
         done.append(cells)
         middles = [(np.array(c) + 0.5) * h for c, h in zip(cells, grid.spacing, strict=True)]
-        shifts = [volume * h * moment.sum() for h, moment in zip(grid.spacing, moments, strict=True)]
+        shifts = [
+            volume * h * moment.sum() for h, moment in zip(grid.spacing, moments, strict=True)
+        ]
         yield middles, volume * squares, volume * fourths.sum(), shifts
 
 

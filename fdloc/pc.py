@@ -33,11 +33,15 @@ class LocalMultigridPC(fd.PCBase):
         self._cycle = checks.choice("localmg_cycle", options.getString("cycle", "v"), CYCLES)
         self._space = get_function_space(pc.getDM())
         element = self._space.ufl_element()
-        scalar = element.sub_elements[0] if self._space.value_shape and element.sub_elements else element
+        scalar = (
+            element.sub_elements[0] if self._space.value_shape and element.sub_elements else element
+        )
         families = {each.family() for each in getattr(scalar, "factor_elements", [scalar])}
         if len(self._space) > 1 or self._space.boundary_set or not families <= {"Lagrange", "Q"}:
-            raise ValueError(f"LocalMultigridPC needs one unrestricted, continuous Lagrange space, got {element}")
-        self._free = None
+            raise ValueError(
+                f"LocalMultigridPC needs one unrestricted, continuous Lagrange space, got {element}"
+            )
+        self._free: Any = None
         self.update(pc)
 
     def update(self, pc: Any) -> None:
@@ -50,7 +54,9 @@ class LocalMultigridPC(fd.PCBase):
         self._diagonal = matrix.getDiagonal().array.copy()
         comm = self._space.mesh().comm
         if comm.allreduce(not (self._diagonal > 0).all()):
-            raise ValueError("LocalMultigridPC needs a positive definite form, but its diagonal is not positive")
+            raise ValueError(
+                "LocalMultigridPC needs a positive definite form, but its diagonal is not positive"
+            )
         # Firedrake turns the rows of Dirichlet nodes into rows of the identity.
         free = abs(scipy_rows(matrix)).sum(axis=1) > self._diagonal
         if comm.allreduce(not np.array_equal(free, self._free)):
@@ -70,4 +76,6 @@ class LocalMultigridPC(fd.PCBase):
         super().view(pc, viewer)
         if self.initialized and viewer is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
             sizes = ", ".join(str(level.matrix.size[0]) for level in self._levels)
-            viewer.printfASCII(f"{self._cycle} cycle with damped Jacobi on levels of {sizes} unknowns\n")
+            viewer.printfASCII(
+                f"{self._cycle} cycle with damped Jacobi on levels of {sizes} unknowns\n"
+            )

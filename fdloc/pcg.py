@@ -38,7 +38,9 @@ def _quotient(a: Array, b: Array) -> Array:
     return np.divide(a, b, out=np.zeros_like(a), where=b != 0)
 
 
-def pcg_steps(system: Pencil, precondition: Preconditioner, b: Block, steps: int, inner: Inner) -> Block:
+def pcg_steps(
+    system: Pencil, precondition: Preconditioner, b: Block, steps: int, inner: Inner
+) -> Block:
     """The paper's 𝒫ⱼ(b): exactly `steps` steps from zero."""
     return next(islice(_iterates(system, precondition, b.copy(), inner), steps - 1, None))[0]
 

@@ -34,7 +34,16 @@ def panels(count: int, columns: int = 3) -> tuple[Figure, list[Any]]:
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def draw(axes: Any, values: Array, box: Box, label: str, *, title: str = "", log: bool = False, **style: Any) -> None:
+def draw(
+    axes: Any,
+    values: Array,
+    box: Box,
+    label: str,
+    *,
+    title: str = "",
+    log: bool = False,
+    **style: Any,
+) -> None:
     """Draw an array over a box's cells or nodes: a curve in 1D, a picture with a colour bar in 2D.
 
     In 3D, the picture is the maximum along z. With `log` it shows six decades of the modulus.
@@ -58,7 +67,9 @@ def draw(axes: Any, values: Array, box: Box, label: str, *, title: str = "", log
         values = values.clip(top * 10.0**-_DECADES)
     extent = [box.origin[a] + end * box.lengths[a] for a in (0, 1) for end in (0, 1)]
     aspect = "equal" if 0.2 < box.lengths[0] / box.lengths[1] < 5 else "auto"
-    image = axes.imshow(values.T, origin="lower", extent=extent, aspect=aspect, **{"cmap": "magma", **style})
+    image = axes.imshow(
+        values.T, origin="lower", extent=extent, aspect=aspect, **{"cmap": "magma", **style}
+    )
     axes.set_ylabel("$y$")
     axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=label)
 
@@ -92,11 +103,17 @@ def result_figure(result: Result) -> Figure:
     if isinstance(result, GroundState):
         titles = [rf"$\delta$ = {result.delta:g}, $E$ = {result.energy:.7g}"]
     else:
-        titles = [rf"$\lambda_{{{k}}}$ = {value:.7g}" for k, value in enumerate(result.eigenvalues[:_MOST_STATES], 1)]
+        titles = [
+            rf"$\lambda_{{{k}}}$ = {value:.7g}"
+            for k, value in enumerate(result.eigenvalues[:_MOST_STATES], 1)
+        ]
     figure, axes = panels(1 + len(titles), 3 if len(titles) < 6 else 4)
     _draw_potential(axes[0], result.problem)
     for k, title in enumerate(titles):
-        values, box = result._fields.array(k, _MOST_NODES[result.problem.dim]), result.problem._tiling
+        values, box = (
+            result._fields.array(k, _MOST_NODES[result.problem.dim]),
+            result.problem._tiling,
+        )
         draw(axes[k + 1], values, box, "$|u|$", title=title, log=True)
     return figure
 
@@ -114,7 +131,10 @@ def wells_figure(problem: "Problem", wells: "Wells", count: int) -> Figure:
         effective = 1 / np.where(psi > 0, psi, np.nan)
         effective = effective.clip(max=np.nanpercentile(effective, 97))
         if box.dim == 2:
-            effective, title = np.where(wells.network, np.nan, effective), "valley network and " + title
+            effective, title = (
+                np.where(wells.network, np.nan, effective),
+                "valley network and " + title,
+            )
         draw(axes[2], effective, box, r"$1/\psi$", title=title, cmap="viridis")
     heights = wells.depths[:count] if box.dim == 1 else positions[:, 1]
     axes[2].scatter(positions[:, 0], heights, 40, "none", edgecolors="red", linewidths=1.5)
@@ -126,16 +146,31 @@ def ensemble_figure(table: Array) -> Figure:
     figure, axes = panels(3)
     names = table.dtype.names or ()
     energy = ("energy", "$E$") if "energy" in names else ("eigenvalue_1", r"$\lambda_1$")
-    for each, (name, label) in zip(axes, [energy, ("ipr_1", r"inverse participation ratio $\int u_1^4$")], strict=False):
+    for each, (name, label) in zip(
+        axes, [energy, ("ipr_1", r"inverse participation ratio $\int u_1^4$")], strict=False
+    ):
         values = table[name]
-        each.hist(values, bins="sqrt" if np.ptp(values) > 1e-9 * np.abs(values).max() else 1, color="0.6", edgecolor="white")
-        each.set(xlabel=label, ylabel="draws", title=f"mean {values.mean():.5g}, deviation {values.std():.3g}")
+        each.hist(
+            values,
+            bins="sqrt" if np.ptp(values) > 1e-9 * np.abs(values).max() else 1,
+            color="0.6",
+            edgecolor="white",
+        )
+        each.set(
+            xlabel=label,
+            ylabel="draws",
+            title=f"mean {values.mean():.5g}, deviation {values.std():.3g}",
+        )
         each.xaxis.set_major_locator(MaxNLocator(5))
         each.yaxis.set_major_locator(MaxNLocator(integer=True))
     numbers = [name.rsplit("_", 1)[1] for name in names if name.startswith("ipr_")]
     for number in numbers:
         value = table["chemical_potential" if "energy" in names else f"eigenvalue_{number}"]
         axes[2].plot(value, table[f"localization_length_{number}"], ".", color="C0", alpha=0.6)
-    axes[2].set(xlabel=r"$\lambda$", ylabel=r"localization length $\xi$", title=f"all states of {len(table)} draws")
+    axes[2].set(
+        xlabel=r"$\lambda$",
+        ylabel=r"localization length $\xi$",
+        title=f"all states of {len(table)} draws",
+    )
     axes[2].xaxis.set_major_locator(MaxNLocator(5))
     return figure

@@ -84,7 +84,9 @@ class Potential:
             other = Potential(other, *self._place(np.ndim(other)))
         cells = [math.lcm(*pair) for pair in zip(self.box.cells, other.box.cells, strict=False)]
         common = Box(cells, *self._place(other.box.dim))
-        return self._derived(self._on(common) + other._on(common), {"sum": [self.source, other.source]})
+        return self._derived(
+            self._on(common) + other._on(common), {"sum": [self.source, other.source]}
+        )
 
     __radd__ = __add__
 
@@ -122,9 +124,13 @@ class Potential:
         if box.dim != own.dim or not np.allclose(
             box.lengths + box.origin, own.lengths + own.origin, rtol=1e-12, atol=slack
         ):
-            raise ValueError(f"the potential lies on {own}, not on {box}; give both the same lengths and origin")
+            raise ValueError(
+                f"the potential lies on {own}, not on {box}; give both the same lengths and origin"
+            )
         if any(n % m for n, m in zip(box.cells, own.cells, strict=True)):
-            raise ValueError(f"the cells {box.cells} must be multiples of the potential's, {own.cells}")
+            raise ValueError(
+                f"the cells {box.cells} must be multiples of the potential's, {own.cells}"
+            )
         memory.require(24 * math.prod(box.cells), f"a potential of shape {box.cells}")
         values = self.values
         for axis, (n, m) in enumerate(zip(box.cells, own.cells, strict=True)):

@@ -54,8 +54,14 @@ class _Draw:
 
 
 def uniform(
-    dim: int, level: int, *, seed: int, alpha: float = 1.0, beta: float | None = None,
-    lengths: Any = None, origin: Any = None,
+    dim: int,
+    level: int,
+    *,
+    seed: int,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    lengths: Any = None,
+    origin: Any = None,
 ) -> Potential:
     """Independent cell values, uniform on [α, β]: the paper's "fully random" potential."""
     draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
@@ -63,8 +69,14 @@ def uniform(
 
 
 def checkerboard(
-    dim: int, level: int, *, seed: int, alpha: float = 1.0, beta: float | None = None,
-    lengths: Any = None, origin: Any = None,
+    dim: int,
+    level: int,
+    *,
+    seed: int,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    lengths: Any = None,
+    origin: Any = None,
 ) -> Potential:
     """Independent cell values, α or β with equal probability."""
     draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
@@ -72,8 +84,14 @@ def checkerboard(
 
 
 def tensorized(
-    dim: int, level: int, *, seed: int, alpha: float = 1.0, beta: float | None = None,
-    lengths: Any = None, origin: Any = None,
+    dim: int,
+    level: int,
+    *,
+    seed: int,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    lengths: Any = None,
+    origin: Any = None,
 ) -> Potential:
     """α where a 1D checkerboard along every axis is α, and β elsewhere: valleys are boxes."""
     draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
@@ -82,8 +100,15 @@ def tensorized(
 
 
 def periodic(
-    dim: int, level: int, *, seed: int | None = None, alpha: float = 1.0, beta: float | None = None,
-    period: int = 2, lengths: Any = None, origin: Any = None,
+    dim: int,
+    level: int,
+    *,
+    seed: int | None = None,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    period: int = 2,
+    lengths: Any = None,
+    origin: Any = None,
 ) -> Potential:
     """A lattice of equal α-valleys, half a `period` of cells wide, between β-walls.
 
@@ -91,14 +116,23 @@ def periodic(
     """
     draw = _Draw(dim, level, 0 if seed is None else seed, alpha, beta, lengths, origin)
     period = checks.integer("period", period, 2)
-    low = reduce(np.logical_and.outer, [np.arange(n) % period < period // 2 for n in draw.box.cells])
+    low = reduce(
+        np.logical_and.outer, [np.arange(n) % period < period // 2 for n in draw.box.cells]
+    )
     return draw.potential("periodic", draw.two_valued(low), period=period)
 
 
 def speckle(
-    dim: int, level: int, *, seed: int, alpha: float = 1.0, beta: float | None = None,
-    correlation_length: float | None = None, mean: float | None = None,
-    lengths: Any = None, origin: Any = None,
+    dim: int,
+    level: int,
+    *,
+    seed: int,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    correlation_length: float | None = None,
+    mean: float | None = None,
+    lengths: Any = None,
+    origin: Any = None,
 ) -> Potential:
     """The intensity of a fully developed laser speckle, which is periodic on the box.
 
@@ -108,7 +142,8 @@ def speckle(
     Parameters
     ----------
     correlation_length
-        σ, in the units of `lengths`. The default is ε, or an eighth of a tiny box. Below 2ε/π the cells undersample it.
+        σ, in the units of `lengths`. The default is ε, or an eighth of a tiny box. Below 2ε/π the
+        cells undersample the speckle.
     mean
         Scale the intensity to this mean, which is negative for an attractive speckle, in place of
         stretching it to [α, β].
@@ -116,11 +151,17 @@ def speckle(
     draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
     box = draw.box
     memory.require(56.0 * np.prod(box.cells), f"a {dim}D speckle of level {level}")
-    sigma = min(draw.epsilon, max(box.lengths) / 8) if correlation_length is None else correlation_length
+    sigma = (
+        min(draw.epsilon, max(box.lengths) / 8)
+        if correlation_length is None
+        else correlation_length
+    )
     sigma = checks.real("correlation_length", sigma, 0)
     if mean is not None and (beta is not None or alpha != 1):
         raise ValueError("give a speckle either a mean, or alpha and beta, but not both")
-    waves = [2 * np.pi * np.fft.fftfreq(n, side) for n, side in zip(box.cells, box.spacing, strict=True)]
+    waves = [
+        2 * np.pi * np.fft.fftfreq(n, side) for n, side in zip(box.cells, box.spacing, strict=True)
+    ]
     aperture = reduce(np.add.outer, [(k * sigma) ** 2 for k in waves]) <= 1
     if sigma == 0 or (modes := np.count_nonzero(aperture)) < 2:
         raise ValueError(
@@ -134,7 +175,9 @@ def speckle(
         values = Potential(intensity).scaled(*draw.range).values
         return draw.potential("speckle", values, correlation_length=sigma)
     values = intensity * ((mean := checks.real("mean", mean)) / intensity.mean())
-    return draw.potential("speckle", values, correlation_length=sigma, mean=mean, alpha=None, beta=None)
+    return draw.potential(
+        "speckle", values, correlation_length=sigma, mean=mean, alpha=None, beta=None
+    )
 
 
 FAMILIES: dict[str, Callable[..., Potential]] = {

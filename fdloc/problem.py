@@ -62,8 +62,12 @@ class Problem:
         boundary: str = "dirichlet",
         comm: MPI.Comm | None = None,
     ) -> None:
-        self._mesh = None if domain is None or isinstance(domain, Box) else _checked_mesh(domain, comm)
-        self.comm = (MPI.COMM_WORLD if comm is None else comm) if self._mesh is None else domain.comm
+        self._mesh = (
+            None if domain is None or isinstance(domain, Box) else _checked_mesh(domain, comm)
+        )
+        self.comm = (
+            (MPI.COMM_WORLD if comm is None else comm) if self._mesh is None else domain.comm
+        )
         if not isinstance(self.comm, MPI.Comm):
             raise TypeError(f"comm must be an mpi4py communicator, got {comm!r}")
         if self._mesh is not None:
@@ -74,7 +78,7 @@ class Problem:
             self.potential, self.refinements = potential, checks.integer("refinements", refinements)
             self.boundary = checks.choice("boundary", boundary, ("dirichlet", "periodic"))
             if self._mesh is not None and boundary == "periodic":
-                raise ValueError("boundary='periodic' needs a Box; a mesh that is periodic already needs no option")
+                raise ValueError("boundary='periodic' needs a Box; a periodic mesh needs no option")
             self._terms, self._tiling = _placed(potential, domain, self._mesh is None)
             self.box: Box | None = self._tiling if self._mesh is None else None
             self.dim = self._tiling.dim
@@ -92,7 +96,9 @@ class Problem:
         """The number of fine nodes without a Dirichlet condition."""
         if self.box is None:
             return int(self.comm.allreduce(self._discrete.inner.sum()))
-        return math.prod((n << self.refinements) - (self.boundary == "dirichlet") for n in self.box.cells)
+        return math.prod(
+            (n << self.refinements) - (self.boundary == "dirichlet") for n in self.box.cells
+        )
 
     @property
     def hierarchy(self) -> Any:
@@ -207,7 +213,16 @@ class Problem:
         if self.comm.size > 1:
             cells = self._terms.cells
             checksum = None if cells is None else zlib.crc32(cells.values.data)
-            if len(set(self.comm.allgather((checksum, self._tiling, self.refinements, self.boundary)))) > 1:
+            if (
+                len(
+                    set(
+                        self.comm.allgather(
+                            (checksum, self._tiling, self.refinements, self.boundary)
+                        )
+                    )
+                )
+                > 1
+            ):
                 raise ValueError(
                     "the ranks were given different problems; draw the potential from one seed, or "
                     "pass comm=MPI.COMM_SELF to let each rank solve its own"
@@ -217,9 +232,13 @@ class Problem:
 def checked_problem(problem: Any) -> None:
     """Refuse what is no problem, or has nothing to solve for."""
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, got {type(problem).__name__}; try Problem(potential)")
+        raise TypeError(
+            f"problem must be a Problem, got {type(problem).__name__}; try Problem(potential)"
+        )
     if problem.unknowns == 0:
-        raise ValueError("the number of unknowns is 0, as all nodes lie on the boundary; use more refinements")
+        raise ValueError(
+            "the number of unknowns is 0, as all nodes lie on the boundary; use more refinements"
+        )
 
 
 def _constant(delta: Any) -> Any:
@@ -269,7 +288,9 @@ def _placed(potential: Any, domain: Box | None, on_box: bool) -> tuple[Potential
         terms.cells._on(domain)
     else:
         before = np.subtract(domain.origin, own.origin) / own.lengths
-        if (before < -1e-9).any() or (before + np.divide(domain.lengths, own.lengths) > 1 + 1e-9).any():
+        if (before < -1e-9).any() or (
+            before + np.divide(domain.lengths, own.lengths) > 1 + 1e-9
+        ).any():
             raise ValueError(
                 f"the potential lies on {own}, which does not cover the mesh; give it "
                 f"lengths={domain.lengths} and origin={domain.origin}"

@@ -131,7 +131,7 @@ class Eigenstates(Result):
 
     @property
     def localization_lengths(self) -> Array:
-        """ξ in |u| ~ exp(−r/ξ), between the radii that leave out 1e-2 and 1e-6 of a state's mass."""
+        """ξ in |u| ~ exp(−r/ξ), between the radii that leave out 1e-2 and 1e-6 of the mass."""
         return np.array([each.localization_length for each in self._observables])
 
     def __len__(self) -> int:

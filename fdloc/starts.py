@@ -13,7 +13,6 @@ from .problem import Problem
 from .supports import LocalFunctions, Pack, Tiles
 from .watershed import peaks
 
-
 __all__ = ["Start", "functions", "hats", "landscape_peaks", "largest_valleys", "random_peaks"]
 
 _PER_STATE = 20  # functions for each wanted state, where their number is left open
@@ -95,7 +94,9 @@ def landscape_peaks(number: int | None = None, power: int = 1) -> Start:
     return _at_peaks(name, number, lambda problem: landscapes._iterate(problem, power).array(0))
 
 
-def random_peaks(number: int | None = None, power: int = 10, vectors: int = 8, seed: int = 0) -> Start:
+def random_peaks(
+    number: int | None = None, power: int = 10, vectors: int = 8, seed: int = 0
+) -> Start:
     """Hats at the highest peaks of the randomized landscape f_{R,p}."""
     name = f"random_peaks(number={number}, power={power}, vectors={vectors}, seed={seed})"
 

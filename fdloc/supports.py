@@ -29,7 +29,9 @@ class Tiles:
         self.wraps = problem.box is None or problem.boundary == "periodic"
         self.positions = (system.coordinates() - self.box.origin) / self.box.spacing
         """Where each entry is, in tiles."""
-        numbers = np.floor(self.positions + 1e-9).astype(np.int32).clip(0, np.array(self.box.cells) - 1)
+        numbers = (
+            np.floor(self.positions + 1e-9).astype(np.int32).clip(0, np.array(self.box.cells) - 1)
+        )
         self.numbers = np.ascontiguousarray(numbers.T)
         """The tile of each entry along each axis."""
         self._flat = np.ravel_multi_index(tuple(self.numbers), self.box.cells)
@@ -103,12 +105,16 @@ class LocalFunctions:
     high: Array
 
     @classmethod
-    def built(cls, tiles: Tiles, low: Array, high: Array, make: Callable[[Pack], Block]) -> "LocalFunctions":
+    def built(
+        cls, tiles: Tiles, low: Array, high: Array, make: Callable[[Pack], Block]
+    ) -> "LocalFunctions":
         """Functions within the given boxes, of which `make` computes one pack at a time."""
         system, cells = tiles.system, tiles.box.cells
         share = np.minimum(high - low + 1, cells).prod(axis=1).sum() / math.prod(cells)
         # The boxes are cautious: supports fill well under half of them.
-        memory.require(4 * share * system.unknowns / system.comm.size, f"{len(low):,} local functions")
+        memory.require(
+            4 * share * system.unknowns / system.comm.size, f"{len(low):,} local functions"
+        )
         pieces: list[Any] = [None] * len(low)
         for pack in tiles.packs(low, high):
             for k, piece in zip(pack.functions, pack.split(make(pack)), strict=True):

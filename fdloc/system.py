@@ -95,7 +95,9 @@ class System(Operators, Protocol):
 class Modified(Pencil):
     """The pencil of A − shift·M + weight·N(state), and M."""
 
-    def __init__(self, system: Operators, shift: float, weight: float = 0.0, state: Array | None = None) -> None:
+    def __init__(
+        self, system: Operators, shift: float, weight: float = 0.0, state: Array | None = None
+    ) -> None:
         self._system, self._shift, self._weight, self._state = system, shift, weight, state
         self.comm, self.size, self.unknowns = system.comm, system.size, system.unknowns
         self.lumped_mass, self.free = system.lumped_mass, system.free
@@ -136,7 +138,10 @@ def residual_norms(system: Pencil, r: Block) -> Array:
 def root_mass(system: Pencil) -> float:
     """About the Euclidean norm of a residual whose L² norm is one. Equal on all ranks."""
     mass = system.lumped_mass
-    return float(mass if mass.ndim == 0 else system.comm.allreduce(mass.max(initial=0), MPI.MAX)) ** 0.5
+    return (
+        float(mass if mass.ndim == 0 else system.comm.allreduce(mass.max(initial=0), MPI.MAX))
+        ** 0.5
+    )
 
 
 @dataclass(frozen=True)

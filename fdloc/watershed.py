@@ -72,7 +72,9 @@ def wells_of(problem: Problem, landscape: Array) -> Wells:
     markers = np.zeros(heights.shape, np.int32)
     markers[tuple(nodes.T)] = np.arange(1, len(nodes) + 1)
     # On a periodic box, flood half a period beyond each end, so that basins cross the seams.
-    margins = [(n // 2 + 1,) * 2 if problem.boundary == "periodic" else (0, 0) for n in heights.shape]
+    margins = [
+        (n // 2 + 1,) * 2 if problem.boundary == "periodic" else (0, 0) for n in heights.shape
+    ]
     heights, markers = np.pad(heights, margins, "wrap"), np.pad(markers, margins, "wrap")
     inside = np.isfinite(heights)
     basins = watershed(np.where(inside, -heights, 0), markers, mask=inside) - 1

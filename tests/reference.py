@@ -57,7 +57,9 @@ def dense(values, refinements, lengths=None, periodic=False):
         own = np.ravel_multi_index(corners + np.array(cell)[:, None], nodes, mode="wrap")
         np.add.at(A, np.ix_(own, own), stiffness + values[cell] * mass)
         np.add.at(M, np.ix_(own, own), mass)
-    inner = np.arange(nodes.prod()).reshape(nodes)[(slice(None) if periodic else slice(1, -1),) * values.ndim]
+    inner = np.arange(nodes.prod()).reshape(nodes)[
+        (slice(None) if periodic else slice(1, -1),) * values.ndim
+    ]
     inner = np.ix_(inner.ravel(), inner.ravel())
     return scipy.linalg.eigh(A[inner], M[inner], eigvals_only=True)
 
@@ -80,10 +82,14 @@ def l_shape(cells, quadrilateral=True):
     corners = np.stack([grid[:-1, :-1], grid[1:, :-1], grid[1:, 1:], grid[:-1, 1:]], -1)
     keep = np.ones((n - 1, n - 1), bool)
     keep[cells:, cells:] = False
-    listed = corners[keep] if quadrilateral else corners[keep][:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+    listed = (
+        corners[keep] if quadrilateral else corners[keep][:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+    )
     used, listed = np.unique(listed, return_inverse=True)
     points = np.stack(np.divmod(used, n), 1) / cells - 1
-    return fd.Mesh(plex_from_cell_list(2, listed.reshape(-1, 4 if quadrilateral else 3), points, fd.COMM_WORLD))
+    return fd.Mesh(
+        plex_from_cell_list(2, listed.reshape(-1, 4 if quadrilateral else 3), points, fd.COMM_WORLD)
+    )
 
 
 def run(*arguments, ranks=1, **options):
@@ -91,4 +97,6 @@ def run(*arguments, ranks=1, **options):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     environment = {**ENVIRONMENT, **options.pop("env", {})}
     command = [*launcher, sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300, **options)
+    return subprocess.run(
+        command, capture_output=True, text=True, env=environment, timeout=300, **options
+    )

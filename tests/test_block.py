@@ -51,12 +51,18 @@ def test_against_the_listing_with_one_dense_vector_for_each_hat(pre_iteration):
         return (x @ A @ x) / (x @ M @ x)
 
     def improved(x, *past):
-        return pcg(M @ x, 1) if pre_iteration == "pcg" else ritz([x, T(A @ x - energy(x) * (M @ x)), *past[:1]])[0]
+        return (
+            pcg(M @ x, 1)
+            if pre_iteration == "pcg"
+            else ritz([x, T(A @ x - energy(x) * (M @ x)), *past[:1]])[0]
+        )
 
     hats = (1 - np.abs(np.arange(1, 64) / 4 - np.arange(1, 16)[:, None])).clip(0)
     paths = [[(np.outer(a, b).ravel() - 0.5).clip(0)] for a in hats for b in hats]
     for _ in range(3):
-        paths = sorted(([improved(*path), *path] for path in paths), key=lambda path: energy(path[0]))
+        paths = sorted(
+            ([improved(*path), *path] for path in paths), key=lambda path: energy(path[0])
+        )
         paths = paths[: max(len(paths) // 5, 3 * count)]
     phi = [path[0] for path in paths]
     for _ in range(5):
@@ -103,7 +109,10 @@ def test_a_users_functions(checkerboard):
 
 def test_cutoff_keeps_states_local():
     problem = Problem(potentials.checkerboard(1, 10, seed=0), 1)
-    plain, cut = (eigenstates(problem, 3, method="block", post_steps=2, cutoff=c, start=starts.hats(9)) for c in (0, 1e-2))
+    plain, cut = (
+        eigenstates(problem, 3, method="block", post_steps=2, cutoff=c, start=starts.hats(9))
+        for c in (0, 1e-2)
+    )
     assert np.count_nonzero(cut.array(1)) <= np.count_nonzero(plain.array(1)) < 1000
     assert cut.eigenvalues == pytest.approx(plain.eigenvalues, rel=1e-3)
 
@@ -117,7 +126,13 @@ def test_selection_by_energy_detects_a_periodic_potential():
 
 def test_callback_sees_each_step(checkerboard):
     seen = []
-    eigenstates(checkerboard[0], 1, method="block", post_steps=1, callback=lambda step, picture: seen.append((step.size, (picture > 0).mean())))
+    eigenstates(
+        checkerboard[0],
+        1,
+        method="block",
+        post_steps=1,
+        callback=lambda step, picture: seen.append((step.size, (picture > 0).mean())),
+    )
     assert [size for size, _ in seen] == [192, 38, 7, 2]
     assert seen[0][1] > seen[2][1] > 0
 

@@ -21,7 +21,9 @@ def check(state, exact):
 @pytest.mark.parametrize("sweep", [False, True])
 def test_stored_case(sweep):
     (problem, case), state = load("condensate-2d"), None
-    for delta, *exact in zip(case["deltas"], case["energies"], case["chemical_potentials"], strict=True):
+    for delta, *exact in zip(
+        case["deltas"], case["energies"], case["chemical_potentials"], strict=True
+    ):
         state = ground_state(problem, delta, start=state if sweep else None)
         check(state, exact)
         assert delta > 1 or state.route == "windows"
@@ -50,9 +52,13 @@ def test_forms_give_the_energy_and_a_true_residual():
     u = state.function
     assert state.route == "windows" and fd.norm(u) == pytest.approx(1)
     assert fd.assemble(problem.energy(u, 3)) == pytest.approx(state.energy, rel=1e-12)
-    form = fd.action(problem.linearized(u, 3), u) - fd.Constant(state.chemical_potential) * fd.action(problem.mass, u)
+    form = fd.action(problem.linearized(u, 3), u) - fd.Constant(
+        state.chemical_potential
+    ) * fd.action(problem.mass, u)
     r = fd.assemble(form, bcs=problem.bcs).dat.data_ro
-    assert 256 * np.linalg.norm(r) / state.chemical_potential == pytest.approx(state.residual, rel=1e-3)
+    assert 256 * np.linalg.norm(r) / state.chemical_potential == pytest.approx(
+        state.residual, rel=1e-3
+    )
 
 
 def test_formulas_and_meshes_and_the_energy_never_rises():
@@ -71,7 +77,10 @@ def test_periodic_box():
     values = load("condensate-2d")[1]["values"]
     state = ground_state(Problem(values, 1, boundary="periodic"), 1)
     rolled = np.roll(values, -np.rint(128 * state.centre).astype(int), (0, 1))
-    check(ground_state(Problem(rolled, 1, boundary="periodic"), 1), (state.energy, state.chemical_potential))
+    check(
+        ground_state(Problem(rolled, 1, boundary="periodic"), 1),
+        (state.energy, state.chemical_potential),
+    )
     assert state.route == "windows" and state.energy == pytest.approx(11231.913, abs=1e-3)
 
 
@@ -86,7 +95,9 @@ def test_recovers_from_excited_states(weights):
     bumps = [(2 - np.abs(x - middle)).clip(0) for middle in (12, 146 if 0 in weights else 20)]
     descent = Descent(system, goal, np.dot(weights, bumps), "test")
     assert descent.settle() and "recovery" in [step.stage for step in goal.history]
-    assert descent.state.energy == pytest.approx(oracle.ground_state(values, 1, 1.0, [160])[0], rel=1e-8)
+    assert descent.state.energy == pytest.approx(
+        oracle.ground_state(values, 1, 1.0, [160])[0], rel=1e-8
+    )
 
 
 def test_no_interaction_is_the_linear_ground_state():
@@ -101,17 +112,27 @@ def test_inverse_iteration_is_the_papers():
     for _ in range(8):
         u /= np.sqrt(u @ M @ u)
         energy = u @ A @ u / 2 + 10 / 4 * measure @ (sample @ u) ** 4
-        u = sla.spsolve((A + 10 * sample.T @ sp.diags(measure * (sample @ u) ** 2) @ sample).tocsc(), M @ u)
+        u = sla.spsolve(
+            (A + 10 * sample.T @ sp.diags(measure * (sample @ u) ** 2) @ sample).tocsc(), M @ u
+        )
     problem = Problem(values, 1)
     state = ground_state(problem, 10, method="inverse", steps=7)
     assert state.energy == pytest.approx(energy, rel=1e-8)
     assert len(state.history) == 7 and not state.converged
-    check(ground_state(problem, 10, method="inverse", steps=200), oracle.ground_state(values, 1, 10))
+    check(
+        ground_state(problem, 10, method="inverse", steps=200), oracle.ground_state(values, 1, 10)
+    )
 
 
 @pytest.mark.parametrize(
     ("delta", "options", "words"),
-    [(-1, {}, "delta"), (np.nan, {}, "delta"), (np.inf, {}, "delta"), (1, {"steps": 5}, "inverse"), (1, {"method": "newton"}, "method")],
+    [
+        (-1, {}, "delta"),
+        (np.nan, {}, "delta"),
+        (np.inf, {}, "delta"),
+        (1, {"steps": 5}, "inverse"),
+        (1, {"method": "newton"}, "method"),
+    ],
 )
 def test_bad_arguments(delta, options, words):
     with pytest.raises(ValueError, match=words):

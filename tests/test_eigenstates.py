@@ -42,7 +42,9 @@ def test_many_states_against_slepc():
 def test_tolerances(name, tol):
     problem, case = load(name)
     # The stored values themselves are good to about 1e-12.
-    assert error(eigenstates(problem, 5, tol=tol).eigenvalues, case["eigenvalues"]) < max(tol, 3e-12)
+    assert error(eigenstates(problem, 5, tol=tol).eigenvalues, case["eigenvalues"]) < max(
+        tol, 3e-12
+    )
 
 
 def test_tightest_tolerance_against_a_closed_form():
@@ -67,10 +69,14 @@ def test_functions_are_orthonormal_and_residuals_true(name, method, route):
     mass = [[fd.assemble(u * v * fd.dx) for u in states.functions] for v in states.functions]
     assert np.abs(mass - np.eye(4)).max() < 1e-10
     volume = np.prod(problem.box.refined(problem.refinements).spacing)
-    for value, u, residual in zip(states.eigenvalues, states.functions, states.residuals, strict=True):
+    for value, u, residual in zip(
+        states.eigenvalues, states.functions, states.residuals, strict=True
+    ):
         form = fd.action(problem.stiffness, u) - fd.Constant(value) * fd.action(problem.mass, u)
         r = fd.assemble(form, bcs=problem.bcs).dat.data_ro
-        assert np.linalg.norm(r) / np.sqrt(volume) / value == pytest.approx(residual, rel=1e-3, abs=1e-11)
+        assert np.linalg.norm(r) / np.sqrt(volume) / value == pytest.approx(
+            residual, rel=1e-3, abs=1e-11
+        )
         assert u.dat.data_ro.max() >= -u.dat.data_ro.min()
 
 
@@ -83,14 +89,25 @@ def test_functions_are_orthonormal_and_residuals_true(name, method, route):
     count=st.integers(1, 14),
     seed=st.integers(0, 1000),
 )
-def test_small_boxes_against_a_dense_solve(shape, refinements, contrast, two_valued, periodic, count, seed):
+def test_small_boxes_against_a_dense_solve(
+    shape, refinements, contrast, two_valued, periodic, count, seed
+):
     random = np.random.default_rng(seed)
     values = contrast * (random.random(shape).round() if two_valued else random.random(shape)) + 0.5
-    lengths, refinements = list(random.uniform(0.3, 3, len(shape))), min(refinements, 3 - len(shape) + (max(shape) < 5))
+    lengths, refinements = (
+        list(random.uniform(0.3, 3, len(shape))),
+        min(refinements, 3 - len(shape) + (max(shape) < 5)),
+    )
     refinements = max(refinements, int(min(shape) == 1))
     exact = dense(values, refinements, lengths, periodic)
-    problem = Problem(fdloc.Potential(values, lengths), refinements, boundary="periodic" if periodic else "dirichlet")
-    assert error(eigenstates(problem, min(count, len(exact))).eigenvalues, exact, values.min()) < 1e-8
+    problem = Problem(
+        fdloc.Potential(values, lengths),
+        refinements,
+        boundary="periodic" if periodic else "dirichlet",
+    )
+    assert (
+        error(eigenstates(problem, min(count, len(exact))).eigenvalues, exact, values.min()) < 1e-8
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -108,7 +125,12 @@ def test_narrow_well_that_the_coarse_level_underrates(shape):
     """Beside many wide wells lies a one-cell well, the lowest of all only on the fine mesh."""
     values = np.full(shape, 30.0)
     for k, corner in enumerate(np.ndindex((3, 3) if len(shape) == 2 else (2, 2, 2))):
-        values[tuple(slice(2 + c * (n // 3 + 2), 5 + c * (n // 3 + 2)) for c, n in zip(corner, shape, strict=True))] = 0.01 * k
+        values[
+            tuple(
+                slice(2 + c * (n // 3 + 2), 5 + c * (n // 3 + 2))
+                for c, n in zip(corner, shape, strict=True)
+            )
+        ] = 0.01 * k
     values[(-2,) * len(shape)] = -12 if len(shape) == 2 else -27
     problem = Problem(fdloc.Potential(values, shape), 1)
     exact = oracle.eigenvalues(values, 1, 2, shape)
@@ -127,7 +149,10 @@ def test_a_start_that_lacks_a_state_is_completed():
     assert error(solution.values, case["eigenvalues"]) < 1e-8
 
 
-@pytest.mark.parametrize(("name", "count"), [("four-equal-wells", 2), ("four-equal-wells", 6), ("periodic-2d", 2), ("speckle-3d", 3)])
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("four-equal-wells", 2), ("four-equal-wells", 6), ("periodic-2d", 2), ("speckle-3d", 3)],
+)
 def test_certify_with_and_without_a_straddling_cluster(name, count):
     problem, case = load(name)
     states = eigenstates(problem, count, certify=True)
@@ -144,18 +169,30 @@ def test_certify_recovers_missed_states():
     assert proved and error(solution.values, case["eigenvalues"]) < 1e-8
 
 
-@pytest.mark.parametrize(("dim", "level", "beta"), [(1, 10, 2), (1, 8, 100), (2, 5, 100), (2, 4, 1e4)])
+@pytest.mark.parametrize(
+    ("dim", "level", "beta"), [(1, 10, 2), (1, 8, 100), (2, 5, 100), (2, 4, 1e4)]
+)
 def test_narrow_bands_of_periodic_potentials(dim, level, beta):
     potential = potentials.periodic(dim, level, beta=beta * 4.0**level, period=4)
     states = eigenstates(Problem(potential, 1), 5)
     assert states.route in ("global", "direct")
-    assert error(states.eigenvalues, dense(potential.values, 1) if level < 10 and dim * level < 10 else oracle.eigenvalues(potential.values, 1, 5)) < 1e-8
+    assert (
+        error(
+            states.eigenvalues,
+            dense(potential.values, 1)
+            if level < 10 and dim * level < 10
+            else oracle.eigenvalues(potential.values, 1, 5),
+        )
+        < 1e-8
+    )
 
 
 @pytest.mark.parametrize("method", ["auto", "slepc"])
 def test_every_state_of_a_tiny_problem(method):
     values = np.arange(12.0).reshape(3, 4)
-    assert eigenstates(Problem(values, 1), 35, method=method).eigenvalues == pytest.approx(dense(values, 1), rel=1e-9)
+    assert eigenstates(Problem(values, 1), 35, method=method).eigenvalues == pytest.approx(
+        dense(values, 1), rel=1e-9
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e6])

@@ -11,7 +11,7 @@ from reference import run
 
 import fdloc
 
-COMMAND = "-m fdloc ensemble --dim 1 --level 7 --count 2 -o".split()
+COMMAND = ["-m", "fdloc", "ensemble", "--dim", "1", "--level", "7", "--count", "2", "-o"]
 
 
 def draw(seed):
@@ -25,15 +25,22 @@ def test_rows_hold_each_draws_answer(tmp_path):
     assert table["seed"].tolist() == [int(row["seed"]) for row in rows] == [3, 5, 7]
     for row in rows:
         exact = oracle.eigenvalues(draw(int(row["seed"])).values, 1, 2)
-        assert [float(row["eigenvalue_1"]), float(row["eigenvalue_2"])] == pytest.approx(exact, rel=1e-8)
+        assert [float(row["eigenvalue_1"]), float(row["eigenvalue_2"])] == pytest.approx(
+            exact, rel=1e-8
+        )
     states = fdloc.eigenstates(fdloc.Problem(draw(7), 1), 2)
-    assert table["centre_y_1"][-1] == states.centres[0, 1] and table["ipr_2"][-1] == states.inverse_participation_ratios[1]
+    assert (
+        table["centre_y_1"][-1] == states.centres[0, 1]
+        and table["ipr_2"][-1] == states.inverse_participation_ratios[1]
+    )
     assert (tmp_path / "draws.png").stat().st_size > 10_000
 
 
 def test_ground_states(tmp_path):
     table = fdloc.ensemble(draw, 2, tmp_path / "draws.csv", delta=4, refinements=1)
-    assert table["energy"][1] == pytest.approx(oracle.ground_state(draw(1).values, 1, 4)[0], rel=1e-8)
+    assert table["energy"][1] == pytest.approx(
+        oracle.ground_state(draw(1).values, 1, 4)[0], rel=1e-8
+    )
 
 
 def test_resuming_does_only_the_missing_draws(tmp_path):
@@ -47,7 +54,11 @@ def test_resuming_does_only_the_missing_draws(tmp_path):
 
 @pytest.mark.parametrize(
     ("potential", "options", "words"),
-    [(draw, {"count": 4}, "count was 5"), (draw, {"refinements": 1}, "refinements"), (lambda seed: draw(seed).values * 2, {}, "potential")],
+    [
+        (draw, {"count": 4}, "count was 5"),
+        (draw, {"refinements": 1}, "refinements"),
+        (lambda seed: draw(seed).values * 2, {}, "potential"),
+    ],
 )
 def test_other_parameters_are_refused(tmp_path, potential, options, words):
     fdloc.ensemble(draw, 1, path := tmp_path / "draws.csv")
@@ -68,13 +79,22 @@ def test_a_foreign_file_is_left_alone(tmp_path):
 def test_a_stopped_run_resumes_on_other_ranks(tmp_path, stop):
     path = tmp_path / "draws.csv"
     command = [sys.executable, *COMMAND, str(path), "--draws", "100000"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
         while process.poll() is None and not (path.exists() and path.read_text().count("\n") > 5):
             time.sleep(0.02)
         process.send_signal(stop)
         message = process.communicate()[1]
     if stop == signal.SIGINT:
-        assert process.returncode == 130 and message.endswith("fdloc: interrupted\n") and "Traceback" not in message
+        assert (
+            process.returncode == 130
+            and message.endswith("fdloc: interrupted\n")
+            and "Traceback" not in message
+        )
     finished = path.read_text().split("\n")[:-1]
     draws = len(finished) + 6
     assert run(*COMMAND, path, "--draws", draws, ranks=3).returncode == 0

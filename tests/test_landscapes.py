@@ -31,7 +31,9 @@ def test_landscape_and_its_iterates(small, power):
 def test_landscape_of_a_constant_potential():
     problem = Problem(lambda x: 25, 4, domain=Box(32, 2, -1))
     x = np.linspace(-1, 1, 513)
-    assert problem.array(fdloc.landscape(problem)) == pytest.approx((1 - np.cosh(5 * x) / np.cosh(5)) / 25, abs=1e-6)
+    assert problem.array(fdloc.landscape(problem)) == pytest.approx(
+        (1 - np.cosh(5 * x) / np.cosh(5)) / 25, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", ["checkerboard-1d", "corner-well", "speckle-3d"])
@@ -51,7 +53,9 @@ def test_wells_estimate_the_lowest_states():
     assert set(np.unique(wells.basins[1:-1, 1:-1])) == set(range(len(wells.depths)))
 
 
-@pytest.mark.parametrize(("boundary", "shift"), [("dirichlet", 0), ("periodic", 0), ("periodic", -10)])
+@pytest.mark.parametrize(
+    ("boundary", "shift"), [("dirichlet", 0), ("periodic", 0), ("periodic", -10)]
+)
 def test_basins_meet_on_the_barrier(boundary, shift):
     values = np.roll(np.repeat([9.0, 0, 9, 0.1, 9], [6, 8, 4, 8, 6]), shift)
     wells = landscapes.wells(Problem(Potential(values, 32), 1, boundary=boundary))
@@ -62,7 +66,9 @@ def test_basins_meet_on_the_barrier(boundary, shift):
 
 
 def test_wells_on_a_mesh():
-    wells = landscapes.wells(Problem(lambda x: 400 * ((x[0] + 0.5) ** 2 + (x[1] - 0.25) ** 2), 2, domain=l_shape(8)))
+    wells = landscapes.wells(
+        Problem(lambda x: 400 * ((x[0] + 0.5) ** 2 + (x[1] - 0.25) ** 2), 2, domain=l_shape(8))
+    )
     assert wells.positions[0] == pytest.approx([-0.5, 0.25], abs=0.04)
     assert (wells.basins[40:, 40:] == -1).all()
 

@@ -15,13 +15,24 @@ ALONE = {"comm": MPI.COMM_SELF}
 
 @pytest.mark.parallel([2, 3, 4, 8])
 def test_default_solver():
-    for name, route in [("tensorized-2d", "windows"), ("speckle-3d", "global"), ("checkerboard-1d", "global"), ("odd-rectangle", "global")]:
+    for name, route in [
+        ("tensorized-2d", "windows"),
+        ("speckle-3d", "global"),
+        ("checkerboard-1d", "global"),
+        ("odd-rectangle", "global"),
+    ]:
         problem, case = load(name)
         states = eigenstates(problem, 5 if route == "windows" else 12)
         assert error(states.eigenvalues, case["eigenvalues"]) < 1e-8 and states.route == route
         assert len(set(MPI.COMM_WORLD.allgather(states.eigenvalues.tobytes()))) == 1
     for values in (potentials.uniform(2, 4, seed=0).values, np.arange(37.0), np.ones((2, 5))):
-        assert error(eigenstates(Problem(values, 1, boundary="periodic")).eigenvalues, dense(values, 1, periodic=True)) < 1e-8
+        assert (
+            error(
+                eigenstates(Problem(values, 1, boundary="periodic")).eigenvalues,
+                dense(values, 1, periodic=True),
+            )
+            < 1e-8
+        )
     problem, case = load("condensate-2d")
     for delta, energy in zip(case["deltas"][:2], case["energies"], strict=False):
         assert ground_state(problem, delta).energy == pytest.approx(energy, rel=1e-8)
@@ -36,13 +47,26 @@ def test_other_methods_and_functions():
         states = eigenstates(problem, **options)
         assert error(states.eigenvalues, exact) < 1e-9
         assert fd.assemble(problem.energy(states.functions[4], 0)) == pytest.approx(exact[4] / 2)
-    for options in ({}, {"pre_iteration": "lopcg"}, {"start": starts.random_peaks()}, {"start": starts.largest_valleys()}):
-        shared, own = (eigenstates(each, method="block", **options).eigenvalues for each in (problem, alone))
+    for options in (
+        {},
+        {"pre_iteration": "lopcg"},
+        {"start": starts.random_peaks()},
+        {"start": starts.largest_valleys()},
+    ):
+        shared, own = (
+            eigenstates(each, method="block", **options).eigenvalues for each in (problem, alone)
+        )
         assert error(shared, own) < 1e-9
-    shared, own = (ground_state(each, 5, method="inverse", steps=3).energy for each in (problem, alone))
+    shared, own = (
+        ground_state(each, 5, method="inverse", steps=3).energy for each in (problem, alone)
+    )
     assert shared == pytest.approx(own, rel=1e-8)
     small = [Problem(potential.values[:8, :6], 1, **options) for options in ({}, ALONE)]
-    for make in (fdloc.landscape, lambda p: landscapes.randomized(p, 20), lambda p: landscapes.lu_steinerberger(p, 2)):
+    for make in (
+        fdloc.landscape,
+        lambda p: landscapes.randomized(p, 20),
+        lambda p: landscapes.lu_steinerberger(p, 2),
+    ):
         shared, own = (each.array(make(each)) for each in small)
         assert shared == pytest.approx(own, rel=1e-7)
 
@@ -58,9 +82,16 @@ def test_formulas_and_meshes():
         assert error(eigenstates(problem, 3, method="block").eigenvalues, exact) < 2e-2
         assert ground_state(problem, 9).energy == pytest.approx(energy, rel=1e-8)
     problem = Problem(potential + (lambda x: 2), 1, boundary="periodic")
-    assert error(eigenstates(problem, 3).eigenvalues, dense(potential.values + 2, 1, periodic=True)) < 1e-8
-    assert eigenstates(Problem(0, 2, domain=l_shape(4)), 3).eigenvalues[2] == pytest.approx(2 * np.pi**2, rel=5e-3)
-    assert fd.norm(eigenstates(Problem(0, 1, domain=Box((2, 2))), 1).functions[0]) == pytest.approx(1)
+    assert (
+        error(eigenstates(problem, 3).eigenvalues, dense(potential.values + 2, 1, periodic=True))
+        < 1e-8
+    )
+    assert eigenstates(Problem(0, 2, domain=l_shape(4)), 3).eigenvalues[2] == pytest.approx(
+        2 * np.pi**2, rel=5e-3
+    )
+    assert fd.norm(eigenstates(Problem(0, 1, domain=Box((2, 2))), 1).functions[0]) == pytest.approx(
+        1
+    )
 
 
 @pytest.mark.parallel(3)
@@ -89,11 +120,14 @@ for name, domain in [("box", None), ("mesh", fd.UnitSquareMesh(16, 16, quadrilat
 import firedrake as fd, fdloc
 for name in ("box", "mesh"):
     states = fdloc.load(name + ".h5")
-    fd.PETSc.Sys.Print(states.eigenvalues[1], states.centres[1, 0], fd.norm(fd.grad(states.functions[1])))
+    slope = fd.norm(fd.grad(states.functions[1]))
+    fd.PETSc.Sys.Print(states.eigenvalues[1], states.centres[1, 0], slope)
 """
     assert run("-c", write, ranks=2, cwd=tmp_path).returncode == 0
     states = eigenstates(Problem(potentials.uniform(2, 4, seed=1), 1), 2)
     expected = [states.eigenvalues[1], states.centres[1, 0], fd.norm(fd.grad(states.functions[1]))]
     for ranks in (1, 3):
         done = run("-c", read, ranks=ranks, cwd=tmp_path)
-        assert list(map(float, done.stdout.split())) == pytest.approx(2 * expected, rel=1e-4), done.stderr
+        assert list(map(float, done.stdout.split())) == pytest.approx(2 * expected, rel=1e-4), (
+            done.stderr
+        )

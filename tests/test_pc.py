@@ -7,7 +7,9 @@ import fdloc
 PC = {"pc_type": "python", "pc_python_type": "fdloc.LocalMultigridPC"}
 
 
-def users_solver(level, refinements, beta=5.0, dim=2, source=None, quadrilateral=True, degree=1, **options):
+def users_solver(
+    level, refinements, beta=5.0, dim=2, source=None, quadrilateral=True, degree=1, **options
+):
     """A solver for a form that fdloc did not write, with a random checkerboard of height β/ε²."""
     n = 2**level
     mesh = {
@@ -17,13 +19,23 @@ def users_solver(level, refinements, beta=5.0, dim=2, source=None, quadrilateral
     }[dim]()
     mesh = fd.MeshHierarchy(mesh, refinements)[-1]
     space, x = fd.FunctionSpace(mesh, "CG", degree), fd.SpatialCoordinate(mesh)
-    middles = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x).dat.data_ro.reshape(-1, dim)
+    middles = (
+        fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0))
+        .interpolate(x)
+        .dat.data_ro.reshape(-1, dim)
+    )
     V = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    V.dat.data[:] = (np.random.default_rng(0).random((n,) * dim) < 0.5)[tuple((middles * n).astype(int).T)] * beta * n**2
+    V.dat.data[:] = (
+        (np.random.default_rng(0).random((n,) * dim) < 0.5)[tuple((middles * n).astype(int).T)]
+        * beta
+        * n**2
+    )
     u, v, solution = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
     a = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx + V * u * v * fd.dx
     L = (source(x) if source else 1) * v * fd.dx
-    problem = fd.LinearVariationalProblem(a, L, solution, bcs=fd.DirichletBC(space, 0, "on_boundary"))
+    problem = fd.LinearVariationalProblem(
+        a, L, solution, bcs=fd.DirichletBC(space, 0, "on_boundary")
+    )
     parameters = {"ksp_type": "cg", "ksp_rtol": 1e-8, **PC, **options}
     return fd.LinearVariationalSolver(problem, solver_parameters=parameters), solution
 
@@ -42,12 +54,19 @@ def test_iteration_counts_stay_bounded(cycle, bound):
 
 @pytest.mark.parametrize(
     "options",
-    [{"quadrilateral": False}, {"degree": 2}, {"mat_type": "matfree"}, {"dim": 1}, {"localmg_cycle": "bpx"}],
+    [
+        {"quadrilateral": False},
+        {"degree": 2},
+        {"mat_type": "matfree"},
+        {"dim": 1},
+        {"localmg_cycle": "bpx"},
+    ],
     ids=str,
 )
 def test_solves_a_users_problem(options):
     (solver, found), (direct, exact) = (
-        users_solver(3, 2, **options | more) for more in ({"ksp_rtol": 1e-11}, {"pc_type": "lu", "mat_type": "aij"})
+        users_solver(3, 2, **options | more)
+        for more in ({"ksp_rtol": 1e-11}, {"pc_type": "lu", "mat_type": "aij"})
     )
     solver.solve()
     direct.solve()
@@ -55,7 +74,9 @@ def test_solves_a_users_problem(options):
 
 
 @pytest.mark.parametrize("beta", [0.0, 5.0, 1e8])
-@pytest.mark.parametrize(("dim", "level", "refinements"), [(1, 3, 3), (2, 2, 2), (3, 2, 1), (2, 3, 0)])
+@pytest.mark.parametrize(
+    ("dim", "level", "refinements"), [(1, 3, 3), (2, 2, 2), (3, 2, 1), (2, 3, 0)]
+)
 def test_symmetric_and_positive_definite_at_any_contrast(dim, level, refinements, beta):
     solver = users_solver(level, refinements, beta, dim)[0]
     solver.solve()
@@ -76,7 +97,9 @@ def test_symmetric_and_positive_definite_at_any_contrast(dim, level, refinements
 @pytest.mark.parametrize("steps", [1, 2, 3])
 def test_supports_grow_by_at_most_three_layers_a_step(steps, cycle):
     def one_cell(x):
-        return fd.conditional(fd.max_value(abs(32 * x[0] - 15.5), abs(32 * x[1] - 15.5)) < 0.5, 1, 0)
+        return fd.conditional(
+            fd.max_value(abs(32 * x[0] - 15.5), abs(32 * x[1] - 15.5)) < 0.5, 1, 0
+        )
 
     options = {"ksp_max_it": steps, "ksp_convergence_test": "skip", "localmg_cycle": cycle}
     solver, solution = users_solver(5, 2, source=one_cell, **options)
@@ -94,7 +117,9 @@ def test_vector_space_nonzero_boundary_values_and_a_changing_form():
     a = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx + c * fd.inner(u, v) * fd.dx
     bcs = fd.DirichletBC(space, exact, "on_boundary")
     problem = fd.LinearVariationalProblem(a, c * fd.inner(exact, v) * fd.dx, found, bcs=bcs)
-    solver = fd.LinearVariationalSolver(problem, solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-12, **PC})
+    solver = fd.LinearVariationalSolver(
+        problem, solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-12, **PC}
+    )
     for value in (100, 1e6):
         c.assign(value)
         found.zero()

@@ -73,7 +73,11 @@ def test_values_are_a_read_only_copy():
         (lambda: Potential([[1, 2], [3]]), ValueError, "rectangular"),
         (lambda: Potential(np.ones(3), lengths=(1, 2)), ValueError, "lengths"),
         (lambda: Potential(np.ones(3), lengths=0), ValueError, "positive"),
-        (lambda: Potential(np.ones(3)) + Potential(np.ones(3), lengths=2), ValueError, "same lengths"),
+        (
+            lambda: Potential(np.ones(3)) + Potential(np.ones(3), lengths=2),
+            ValueError,
+            "same lengths",
+        ),
         (lambda: potentials.uniform(4, 3, seed=0), ValueError, "dim"),
         (lambda: potentials.uniform(2, 3, seed=0, alpha=9, beta=1), ValueError, "beta"),
         (lambda: potentials.uniform(3, 14, seed=0), MemoryError, "memory"),
@@ -93,7 +97,11 @@ def test_values_are_a_read_only_copy():
         (lambda: fdloc.eigenstates(Problem(np.ones(4)), post_steps=2), TypeError, "post_steps"),
         (lambda: fdloc.eigenstates(np.ones(4)), TypeError, "Problem"),
         (lambda: fdloc.eigenstates(Problem(np.ones((512, 512)), 6)), MemoryError, "memory"),
-        (lambda: fdloc.eigenstates(Problem(np.ones((64,) * 3), 3), method="slepc"), MemoryError, "memory"),
+        (
+            lambda: fdloc.eigenstates(Problem(np.ones((64,) * 3), 3), method="slepc"),
+            MemoryError,
+            "memory",
+        ),
     ],
 )
 def test_bad_input_names_its_cause(make, error, words):

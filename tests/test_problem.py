@@ -31,9 +31,18 @@ def tilted(x):
         (lambda: fd.UnitIntervalMesh(8), lambda: fd.UnitIntervalMesh(16)),
         (lambda: l_shape(3), lambda: l_shape(6)),
         (lambda: l_shape(3, False), lambda: l_shape(6, False)),
-        (lambda: fd.UnitCubeMesh(3, 3, 3, hexahedral=True), lambda: fd.UnitCubeMesh(6, 6, 6, hexahedral=True)),
-        (lambda: fd.UnitCubeMesh(3, 3, 3), lambda: fd.MeshHierarchy(fd.UnitCubeMesh(3, 3, 3), 1)[-1]),
-        (lambda: fd.ExtrudedMesh(fd.UnitIntervalMesh(4), 5), lambda: fd.UnitSquareMesh(8, 10, quadrilateral=True)),
+        (
+            lambda: fd.UnitCubeMesh(3, 3, 3, hexahedral=True),
+            lambda: fd.UnitCubeMesh(6, 6, 6, hexahedral=True),
+        ),
+        (
+            lambda: fd.UnitCubeMesh(3, 3, 3),
+            lambda: fd.MeshHierarchy(fd.UnitCubeMesh(3, 3, 3), 1)[-1],
+        ),
+        (
+            lambda: fd.ExtrudedMesh(fd.UnitIntervalMesh(4), 5),
+            lambda: fd.UnitSquareMesh(8, 10, quadrilateral=True),
+        ),
         (lambda: Box((4, 5)), lambda: fd.UnitSquareMesh(8, 10, quadrilateral=True)),
         (lambda: Box((3, 3, 3)), lambda: fd.UnitCubeMesh(6, 6, 6, hexahedral=True)),
     ],
@@ -58,11 +67,16 @@ def test_cell_values_plus_formulas():
 def test_cell_values_and_functions_on_a_users_mesh():
     potential, mesh = potentials.uniform(2, 3, seed=2), fd.UnitSquareMesh(8, 8, quadrilateral=True)
     cells = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    middles = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(mesh.coordinates).dat.data_ro
+    middles = (
+        fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(mesh.coordinates).dat.data_ro
+    )
     cells.dat.data[:] = potential.values[tuple((8 * middles).astype(int).T)]
     expression = cells + 0 * fd.SpatialCoordinate(mesh)[0]
     # All are built first: a later hierarchy on the same mesh must not break an earlier one.
-    problems = [Problem(V, r, domain=mesh) for V, r in ((potential, 2), (potential.values, 0), (expression, 1))]
+    problems = [
+        Problem(V, r, domain=mesh)
+        for V, r in ((potential, 2), (potential.values, 0), (expression, 1))
+    ]
     assert [len(problem.hierarchy) for problem in problems] == [3, 1, 2]
     for problem in problems:
         exact = oracle.eigenvalues(potential.values, problem.refinements, 3)
@@ -82,7 +96,9 @@ def test_a_users_periodic_mesh():
     assert error(eigenstates(problem, 3).eigenvalues, dense(values, 1, periodic=True)) < 1e-8
 
 
-@pytest.mark.parametrize(("dim", "level", "route"), [(1, 13, "windows"), (2, 7, "windows"), (3, 3, "global")])
+@pytest.mark.parametrize(
+    ("dim", "level", "route"), [(1, 13, "windows"), (2, 7, "windows"), (3, 3, "global")]
+)
 def test_states_wrap_around_a_periodic_box(dim, level, route):
     potential = potentials.uniform(dim, level, seed=5, beta=10 * 4.0**level)
     states = eigenstates(Problem(potential, 1, boundary="periodic"), 3)
@@ -101,7 +117,9 @@ def test_states_wrap_around_a_periodic_box(dim, level, route):
 
 def test_arrays_are_indexed_as_the_potential():
     problem = Problem(Potential(np.zeros((2, 3)), (2, 3), (10, 20)), 0)
-    assert problem.array(lambda x: x[0] + 100 * x[1]) == pytest.approx(np.add.outer([10, 11, 12], [2000, 2100, 2200, 2300]))
+    assert problem.array(lambda x: x[0] + 100 * x[1]) == pytest.approx(
+        np.add.outer([10, 11, 12], [2000, 2100, 2200, 2300])
+    )
 
 
 @pytest.mark.parametrize(

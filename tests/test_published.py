@@ -11,7 +11,9 @@ from fdloc import Box, Potential, Problem, eigenstates, ground_state
 
 def limit(potential, domain, count, first=1, order=2, **options):
     problems = (Problem(potential, r, domain=domain, **options) for r in range(first, first + 3))
-    return extrapolated([eigenstates(each, count, tol=1e-11).eigenvalues for each in problems], order)
+    return extrapolated(
+        [eigenstates(each, count, tol=1e-11).eigenvalues for each in problems], order
+    )
 
 
 @pytest.mark.parametrize("boundary", ["dirichlet", "periodic"])
@@ -20,15 +22,21 @@ def limit(potential, domain, count, first=1, order=2, **options):
 def test_no_potential(cells, boundary, method):
     problem = Problem(0, 1, domain=Box(cells, np.pi), boundary=boundary)
     exact = laplace([2 * n for n in cells], [np.pi] * len(cells), 7, boundary == "periodic")
-    assert eigenstates(problem, 7, method=method).eigenvalues == pytest.approx(exact, rel=1e-9, abs=1e-11)
+    assert eigenstates(problem, 7, method=method).eigenvalues == pytest.approx(
+        exact, rel=1e-9, abs=1e-11
+    )
 
 
 def test_mathieu():
     def mathieu(x):
         return 10 * ufl.cos(2 * x[0])
 
-    assert limit(mathieu, Box(32, np.pi), 3) == pytest.approx(scipy.special.mathieu_b([1, 2, 3], 5), abs=1e-7)
-    assert limit(mathieu, Box(32, np.pi), 1, boundary="periodic") == pytest.approx(-5.800046020852, abs=1e-7)
+    assert limit(mathieu, Box(32, np.pi), 3) == pytest.approx(
+        scipy.special.mathieu_b([1, 2, 3], 5), abs=1e-7
+    )
+    assert limit(mathieu, Box(32, np.pi), 1, boundary="periodic") == pytest.approx(
+        -5.800046020852, abs=1e-7
+    )
 
 
 def test_quartic_oscillator():
@@ -39,15 +47,21 @@ def test_l_shape():
     mesh = l_shape(8)
     values = np.array([eigenstates(Problem(0, r, domain=mesh), 9).eigenvalues for r in (2, 3, 4)])
     assert values[-1, 7:] == pytest.approx(5 * np.pi**2, rel=3e-4)
-    assert extrapolated(values[:, 1:4]) == pytest.approx([15.1972519267, 2 * np.pi**2, 29.5214811142], rel=2e-6)
+    assert extrapolated(values[:, 1:4]) == pytest.approx(
+        [15.1972519267, 2 * np.pi**2, 29.5214811142], rel=2e-6
+    )
     # The corner's singularity adds an error of order 4/3 to the one of order 2.
     terms = 0.5 ** np.outer(range(3), [0, 4 / 3, 2])
-    assert np.linalg.solve(terms, values[:, [0, 4]])[0] == pytest.approx([9.6397238440, 31.9126359594], rel=3e-6)
+    assert np.linalg.solve(terms, values[:, [0, 4]])[0] == pytest.approx(
+        [9.6397238440, 31.9126359594], rel=3e-6
+    )
 
 
 def condensate_limit(potential, domain, delta, quantity, first):
     problems = (Problem(potential, r, domain=domain) for r in range(first, first + 3))
-    return extrapolated([getattr(ground_state(each, delta, tol=1e-11), quantity) for each in problems])
+    return extrapolated(
+        [getattr(ground_state(each, delta, tol=1e-11), quantity) for each in problems]
+    )
 
 
 def test_condensate_in_a_flat_box():
@@ -58,13 +72,23 @@ def test_condensate_in_a_flat_box():
 def test_condensate_in_a_sampled_trap():
     x = np.arange(16) - 7.5
     trap = Potential(np.add.outer(x**2, x**2) / 2, 16, -8)
-    assert condensate_limit(trap, None, 1000, "energy", 3) == pytest.approx(6.054263127653, abs=3e-6)
+    assert condensate_limit(trap, None, 1000, "energy", 3) == pytest.approx(
+        6.054263127653, abs=3e-6
+    )
 
 
 @pytest.mark.parametrize(
     ("g", "half"),
-    [(3.1371, 1.42005), (12.5484, 2.25583), (62.742, 4.60982), (313.71, 10.06825), (627.42, 14.18922)],
+    [
+        (3.1371, 1.42005),
+        (12.5484, 2.25583),
+        (62.742, 4.60982),
+        (313.71, 10.06825),
+        (627.42, 14.18922),
+    ],
 )
 def test_condensate_in_a_harmonic_trap(g, half):
-    level = condensate_limit(lambda x: x[0] ** 2 + x[1] ** 2, Box((12, 12), 16, -8), 2 * g, "chemical_potential", 2)
+    level = condensate_limit(
+        lambda x: x[0] ** 2 + x[1] ** 2, Box((12, 12), 16, -8), 2 * g, "chemical_potential", 2
+    )
     assert level / 2 == pytest.approx(half, abs=2e-5)

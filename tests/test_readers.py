@@ -23,8 +23,12 @@ PIXELS = np.array([[0, 300, 65535], [7, 40000, 1]], np.uint16)
 def matlab_73(path, **variables):
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, values in variables.items():
-            file.create_dataset(name, data=np.atleast_2d(values).T).attrs["MATLAB_class"] = np.bytes_("double")
-        file.create_dataset("note", data=np.ones((5, 1), np.uint16)).attrs["MATLAB_class"] = np.bytes_("char")
+            file.create_dataset(name, data=np.atleast_2d(values).T).attrs["MATLAB_class"] = (
+                np.bytes_("double")
+            )
+        file.create_dataset("note", data=np.ones((5, 1), np.uint16)).attrs["MATLAB_class"] = (
+            np.bytes_("char")
+        )
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
 
@@ -80,7 +84,11 @@ def test_several_arrays_need_a_key(tmp_path, name):
         ("palette.png", lambda p: Image.fromarray(np.uint8(CUBE[1])).quantize().save(p), CUBE[1]),
         ("a.tif", lambda p: tifffile.imwrite(p, PIXELS), PIXELS),
         ("lzw.tiff", lambda p: Image.fromarray(PIXELS).save(p, compression="tiff_lzw"), PIXELS),
-        ("white.tif", lambda p: tifffile.imwrite(p, PIXELS, photometric="miniswhite"), 65535 - PIXELS),
+        (
+            "white.tif",
+            lambda p: tifffile.imwrite(p, PIXELS, photometric="miniswhite"),
+            65535 - PIXELS,
+        ),
         ("stack.tif", lambda p: tifffile.imwrite(p, CUBE, photometric="minisblack"), CUBE),
     ],
 )
@@ -89,7 +97,9 @@ def test_other_formats(tmp_path, name, write, expected):
     assert np.array_equal(read_potential(tmp_path / name).values, expected)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 @pytest.mark.parametrize(
     "text",
     [
@@ -111,7 +121,11 @@ def test_tables_as_people_save_them(text, encoding):
 
 
 @given(
-    arrays(float, st.tuples(st.integers(2, 4), st.integers(2, 4)), elements=st.floats(-1e30, 1e30, allow_subnormal=False)),
+    arrays(
+        float,
+        st.tuples(st.integers(2, 4), st.integers(2, 4)),
+        elements=st.floats(-1e30, 1e30, allow_subnormal=False),
+    ),
     st.sampled_from([(" ", "."), (",", "."), (", ", "."), (";", ","), ("\t", ","), (" ", ",")]),
 )
 def test_tables_round_trip(values, marks):
@@ -152,7 +166,9 @@ def test_bad_tables_name_the_place(text, words):
 
 def huge_header(path):
     with open(path, "wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)})
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)}
+        )
 
 
 def huge_dataset(path):
@@ -167,7 +183,11 @@ def huge_dataset(path):
         ("a.npz", lambda p: np.savez(p, V=np.array([{}, 1], object)), "pickled"),
         ("a.pkl", lambda p: p.write_bytes(pickle.dumps(CUBE)), "neither text"),
         ("a.npy", lambda p: np.save(p, CUBE + 1j), "complex"),
-        ("a.npy", lambda p: np.save(p, np.where(CUBE == 7, np.nan, CUBE)), r"NaN at index \[0, 1, 3\]"),
+        (
+            "a.npy",
+            lambda p: np.save(p, np.where(CUBE == 7, np.nan, CUBE)),
+            r"NaN at index \[0, 1, 3\]",
+        ),
         ("a.npy", huge_header, "size limit"),
         ("a.h5", huge_dataset, "size limit"),
         ("a.npz", lambda p: p.write_bytes(b"PK\x03\x04 cut short"), "cannot read"),

@@ -18,8 +18,12 @@ SAMPLES = ROOT / "tests" / "format-1"
 RESULTS = {
     "windows": lambda: eigenstates(Problem(potentials.checkerboard(2, 7, seed=4), 1), 3),
     "block-1d": lambda: eigenstates(Problem(potentials.uniform(1, 6, seed=0)), 2, method="block"),
-    "periodic-3d": lambda: eigenstates(Problem(potentials.speckle(3, 3, seed=0), 1, boundary="periodic"), 2, certify=True),
-    "formula": lambda: ground_state(Problem(lambda x: x[0] ** 2 + x[1] ** 2, 1, domain=Box((8, 6), 8, -4)), 5),
+    "periodic-3d": lambda: eigenstates(
+        Problem(potentials.speckle(3, 3, seed=0), 1, boundary="periodic"), 2, certify=True
+    ),
+    "formula": lambda: ground_state(
+        Problem(lambda x: x[0] ** 2 + x[1] ** 2, 1, domain=Box((8, 6), 8, -4)), 5
+    ),
     "mesh": lambda: eigenstates(Problem(lambda x: 50 * x[0] ** 2, 1, domain=l_shape(4)), 2),
 }
 
@@ -39,9 +43,14 @@ def test_round_trip(result, tmp_path):
     loaded = fdloc.load(tmp_path / "second.h5")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["first.h5", "second.h5"]
     assert repr(loaded) == repr(result) and repr(loaded.history) == repr(result.history)
-    assert loaded.parameters == result.parameters and loaded.problem.unknowns == result.problem.unknowns
+    assert (
+        loaded.parameters == result.parameters
+        and loaded.problem.unknowns == result.problem.unknowns
+    )
     assert np.array_equal(loaded.array(-1), result.array(-1), equal_nan=True)
-    assert fd.norm(first_function(loaded), "H1") == pytest.approx(fd.norm(first_function(result), "H1"))
+    assert fd.norm(first_function(loaded), "H1") == pytest.approx(
+        fd.norm(first_function(result), "H1")
+    )
 
 
 def test_plot(result, tmp_path):
@@ -60,7 +69,9 @@ def test_vtk(result, tmp_path):
     if result.problem.box is None:
         x, y, _ = found["points"].reshape(-1, 3)[found["connectivity"].reshape(-1, 4)].T
         areas = np.abs((x * np.roll(y, 1, 0) - y * np.roll(x, 1, 0)).sum(0)) / 2
-        assert areas.sum() == pytest.approx(3) and found["state_1"].max() == np.nanmax(result.array())
+        assert areas.sum() == pytest.approx(3) and found["state_1"].max() == np.nanmax(
+            result.array()
+        )
     else:
         assert np.array_equal(found["state_1"], result.array().ravel(order="F"))
 
@@ -99,7 +110,10 @@ def test_foreign_and_future_files_are_refused(tmp_path):
 def test_samples_of_format_1():
     """These files must load in every later release. Never write them anew."""
     states = fdloc.load(SAMPLES / "eigenstates.h5")
-    assert error(states.eigenvalues, load("tensorized-2d")[1]["eigenvalues"]) < 1e-8 and states.certified
+    assert (
+        error(states.eigenvalues, load("tensorized-2d")[1]["eigenvalues"]) < 1e-8
+        and states.certified
+    )
     energies = [fd.assemble(states.problem.energy(u, 0)) for u in states.functions]
     assert 2 * np.array(energies) == pytest.approx(states.eigenvalues, rel=1e-12)
     state = fdloc.load(SAMPLES / "ground-state.h5")

@@ -12,7 +12,9 @@ from fdloc.system import random_block, system_of
 SHAPES = [(13,), (5, 6), (3, 4, 5)]
 
 
-@pytest.fixture(scope="module", params=[(s, b) for s in SHAPES for b in ("dirichlet", "periodic")], ids=str)
+@pytest.fixture(
+    scope="module", params=[(s, b) for s in SHAPES for b in ("dirichlet", "periodic")], ids=str
+)
 def problem(request):
     shape, boundary = request.param
     values = np.random.default_rng(0).uniform(-20, 300, shape)
@@ -51,7 +53,9 @@ def test_prolongation_matches_firedrakes(problem):
 
 @pytest.mark.parametrize("degree", [1, 4])
 def test_probed_matrix_is_firedrakes_prolong(degree):
-    coarse, fine = (fd.FunctionSpace(m, "CG", degree) for m in fd.MeshHierarchy(fd.UnitSquareMesh(3, 4), 1))
+    coarse, fine = (
+        fd.FunctionSpace(m, "CG", degree) for m in fd.MeshHierarchy(fd.UnitSquareMesh(3, 4), 1)
+    )
     u = fd.Function(coarse, val=np.random.default_rng(0).random(coarse.dim()))
     (matrix,) = prolongations(fine, np.ones(fine.dim(), bool))
     assert matrix[:, :] @ u.dat.data == pytest.approx(fd.prolong(u, fd.Function(fine)).dat.data)

@@ -25,35 +25,70 @@ def _problem_options(parser: argparse.ArgumentParser, files: bool = True) -> Non
     group = parser.add_argument_group("the potential")
     add = group.add_argument
     if files:
-        add("file", nargs="?", metavar="FILE", help="cell values: .npy, .npz, .mat, HDF5, a text table, PNG or TIFF")
+        add(
+            "file",
+            nargs="?",
+            metavar="FILE",
+            help="cell values: .npy, .npz, .mat, HDF5, a text table, PNG or TIFF",
+        )
         add("--key", help="the array's name, if FILE holds several")
-        add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', if a table leaves it ambiguous")
+        add(
+            "--decimal",
+            choices=(".", ","),
+            metavar="MARK",
+            help="'.' or ',', if a table leaves it ambiguous",
+        )
     families = ("uniform", "checkerboard", "tensorized", "speckle", "periodic")
     add("--potential", choices=families, help="a built-in family (default: uniform)")
     add("--dim", type=int, help="1, 2 or 3 (default: 2)")
-    add("--level", type=int, help="2**LEVEL cells along each axis (default: 10, 7 or 5, by dimension)")
+    add(
+        "--level",
+        type=int,
+        help="2**LEVEL cells along each axis (default: 10, 7 or 5, by dimension)",
+    )
     add("--seed", type=int, help="the draw, or an ensemble's first one (default: 0)")
     add("--alpha", type=float, help="the lowest value (default: 1)")
     add("--beta", type=float, help="the highest value (default: 5 over a cell's side squared)")
     add("--correlation-length", type=float, metavar="S", help="of a speckle (default: one cell)")
     add("--mean", type=float, help="scale a speckle to this mean, in place of --alpha and --beta")
     if files:
-        add("--range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="stretch the values to this range")
+        add(
+            "--range",
+            type=float,
+            nargs=2,
+            metavar=("LOW", "HIGH"),
+            help="stretch the values to this range",
+        )
     add("--scale", type=float, metavar="FACTOR", help="multiply the values")
     group = parser.add_argument_group("the domain")
     add = group.add_argument
     add("--lengths", type=float, nargs="+", metavar="L", help="the box's sides (default: 1)")
     add("--origin", type=float, nargs="+", metavar="X", help="its lowest corner (default: 0)")
-    add("--refinements", type=int, default=2, metavar="R", help="halve each cell R times (default: 2)")
-    add("--boundary", choices=("dirichlet", "periodic"), default="dirichlet", help="(default: dirichlet)")
+    add(
+        "--refinements",
+        type=int,
+        default=2,
+        metavar="R",
+        help="halve each cell R times (default: 2)",
+    )
+    add(
+        "--boundary",
+        choices=("dirichlet", "periodic"),
+        default="dirichlet",
+        help="(default: dirichlet)",
+    )
 
 
 def _solver_options(parser: argparse.ArgumentParser, *names: str) -> "argparse._ArgumentGroup":
     group = parser.add_argument_group("the solver")
     if "count" in names:
-        group.add_argument("--count", type=int, default=5, metavar="N", help="how many states (default: 5)")
+        group.add_argument(
+            "--count", type=int, default=5, metavar="N", help="how many states (default: 5)"
+        )
     if "tol" in names:
-        group.add_argument("--tol", type=float, default=1e-8, help="the relative error allowed (default: 1e-8)")
+        group.add_argument(
+            "--tol", type=float, default=1e-8, help="the relative error allowed (default: 1e-8)"
+        )
     if "certify" in names:
         group.add_argument("--certify", action="store_true", help="prove that no state was missed")
     return group
@@ -62,13 +97,21 @@ def _solver_options(parser: argparse.ArgumentParser, *names: str) -> "argparse._
 def _output_options(parser: argparse.ArgumentParser, *names: str) -> "argparse._ArgumentGroup":
     group = parser.add_argument_group("output")
     if "json" in names:
-        group.add_argument("--json", action="store_true", help="print one JSON object in place of the table")
+        group.add_argument(
+            "--json", action="store_true", help="print one JSON object in place of the table"
+        )
     if "output" in names:
         group.add_argument("-o", "--output", metavar="FILE.h5", help="save the result")
     if "vtk" in names:
         group.add_argument("--vtk", metavar="FILE.vti", help="write the states for ParaView")
     if "plot" in names:
-        group.add_argument("--plot", nargs="?", const="fdloc.png", metavar="FILE.png", help="save a picture (default name: fdloc.png)")
+        group.add_argument(
+            "--plot",
+            nargs="?",
+            const="fdloc.png",
+            metavar="FILE.png",
+            help="save a picture (default name: fdloc.png)",
+        )
     return group
 
 
@@ -80,12 +123,19 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, epilog=epilog, allow_abbrev=False)
+        return commands.add_parser(
+            name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
+        )
 
     solve = command("solve", "compute the lowest eigenstates")
     _problem_options(solve)
     add = _solver_options(solve, "count", "tol", "certify").add_argument
-    add("--method", choices=("auto", "block", "slepc"), default="auto", help="auto: fastest to --tol; block: the paper's Algorithm 1; slepc: a global reference")
+    add(
+        "--method",
+        choices=("auto", "block", "slepc"),
+        default="auto",
+        help="auto: fastest to --tol; block: the paper's Algorithm 1; slepc: a global reference",
+    )
     add("--pre-steps", type=int, metavar="K", help="for block (default: 3)")
     add("--post-steps", type=int, metavar="K", help="for block (default: 5)")
     add("--hat-level", type=int, metavar="L", help="for block: the level of the hats' mesh")
@@ -96,29 +146,44 @@ def _parser() -> argparse.ArgumentParser:
     _problem_options(ground)
     add = _solver_options(ground, "tol").add_argument
     add("--delta", type=float, required=True, help="the strength of the repulsion")
-    add("--method", choices=("auto", "inverse"), default="auto", help="auto: fastest to --tol; inverse: the paper's iteration")
+    add(
+        "--method",
+        choices=("auto", "inverse"),
+        default="auto",
+        help="auto: fastest to --tol; inverse: the paper's iteration",
+    )
     add("--steps", type=int, metavar="K", help="for inverse (default: 100)")
     _output_options(ground, "json", "output", "vtk", "plot")
 
-    landscape = command("landscape", "estimate eigenvalues from the wells of the landscape function")
+    landscape = command(
+        "landscape", "estimate eigenvalues from the wells of the landscape function"
+    )
     _problem_options(landscape)
     _solver_options(landscape, "count")
     _output_options(landscape, "json", "plot")
 
-    ensemble = command("ensemble", "solve many draws, shared among MPI ranks; run it again to resume")
+    ensemble = command(
+        "ensemble", "solve many draws, shared among MPI ranks; run it again to resume"
+    )
     _problem_options(ensemble, files=False)
     add = _solver_options(ensemble, "count", "tol", "certify").add_argument
     add("--draws", type=int, required=True, metavar="N", help="how many seeds, from --seed on")
     add("--delta", type=float, help="compute ground states with this repulsion")
     add = _output_options(ensemble, "json").add_argument
-    add("-o", "--output", required=True, metavar="FILE.csv", help="the table, one row for each draw")
+    add(
+        "-o", "--output", required=True, metavar="FILE.csv", help="the table, one row for each draw"
+    )
     add("--plot", metavar="FILE.png", help="the summary (default: beside the table)")
 
     plot = command("plot", "draw a saved result")
     plot.add_argument("file", metavar="RESULT", help="a file that --output wrote")
-    plot.add_argument("-o", "--output", "--plot", dest="plot", metavar="FILE.png", help="(default: beside RESULT)")
+    plot.add_argument(
+        "-o", "--output", "--plot", dest="plot", metavar="FILE.png", help="(default: beside RESULT)"
+    )
     plot.add_argument("--vtk", metavar="FILE.vti", help="also write the states for ParaView")
-    plot.add_argument("--json", action="store_true", help="print one JSON object in place of the table")
+    plot.add_argument(
+        "--json", action="store_true", help="print one JSON object in place of the table"
+    )
     return parser
 
 
@@ -133,7 +198,9 @@ def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
             own.append(word)
         else:
             petsc.append(word)
-            value = bool(rest) and (not rest[0].startswith("-") or bool(_NEGATIVE.fullmatch(rest[0])))
+            value = bool(rest) and (
+                not rest[0].startswith("-") or bool(_NEGATIVE.fullmatch(rest[0]))
+            )
             # The command, or a file after an option that names none, is fdloc's.
             if value and own and (word.endswith("_file") or not os.path.isfile(rest[0])):
                 petsc.append(rest.pop(0))

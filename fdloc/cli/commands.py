@@ -34,13 +34,25 @@ def _refuse(arguments: Namespace, names: Sequence[str], reason: str) -> None:
 
 
 def _potential(arguments: Namespace, seed: int | None = None) -> Potential:
-    place = {name: v[0] if len(v) == 1 else v for name, v in _given(arguments, "lengths", "origin").items()}
+    place = {
+        name: v[0] if len(v) == 1 else v
+        for name, v in _given(arguments, "lengths", "origin").items()
+    }
     if getattr(arguments, "file", None) is not None:
-        _refuse(arguments, _DRAW_OPTIONS, "is for built-in potentials; scale a file with --range or --scale")
-        potential = fdloc.read_potential(arguments.file, **_given(arguments, "key", "decimal"), **place)
+        _refuse(
+            arguments,
+            _DRAW_OPTIONS,
+            "is for built-in potentials; scale a file with --range or --scale",
+        )
+        potential = fdloc.read_potential(
+            arguments.file, **_given(arguments, "key", "decimal"), **place
+        )
     else:
         _refuse(arguments, ("key", "decimal"), "needs a FILE")
-        family, dim = arguments.potential or "uniform", 2 if arguments.dim is None else arguments.dim
+        family, dim = (
+            arguments.potential or "uniform",
+            2 if arguments.dim is None else arguments.dim,
+        )
         if family != "speckle":
             _refuse(arguments, ("correlation_length", "mean"), "needs --potential speckle")
         level = {1: 10, 3: 5}.get(dim, 7) if arguments.level is None else arguments.level
@@ -57,7 +69,9 @@ def _check_outputs(arguments: Namespace, vtk: Sequence[str] = (".vti",)) -> None
     suffixes = {"output": None, "vtk": vtk, "plot": PICTURE_SUFFIXES}
 
     def check() -> None:
-        paths = [writable(path, suffixes[name]) for name, path in _given(arguments, *suffixes).items()]
+        paths = [
+            writable(path, suffixes[name]) for name, path in _given(arguments, *suffixes).items()
+        ]
         paths += [Path(os.path.realpath(path)) for path in _given(arguments, "file").values()]
         for path in paths:
             if paths.count(path) > 1:
@@ -79,7 +93,11 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def _point(coordinates: Any) -> str:
-    return "(" + ", ".join(f"{x:.4f}" if 1e-3 < abs(x) < 1e3 else f"{x:.4g}" for x in coordinates) + ")"
+    return (
+        "("
+        + ", ".join(f"{x:.4f}" if 1e-3 < abs(x) < 1e3 else f"{x:.4g}" for x in coordinates)
+        + ")"
+    )
 
 
 def _finish(result: Eigenstates | GroundState, arguments: Namespace, start: float | None) -> Report:
@@ -89,26 +107,51 @@ def _finish(result: Eigenstates | GroundState, arguments: Namespace, start: floa
     for name, path in _given(arguments, *writers).items():
         writers[name](path)
     if isinstance(result, Eigenstates):
-        names = ["eigenvalues", "residuals", "centres", "inverse_participation_ratios", "localization_lengths"]
+        names = [
+            "eigenvalues",
+            "residuals",
+            "centres",
+            "inverse_participation_ratios",
+            "localization_lengths",
+        ]
         numbers = {name: getattr(result, name).tolist() for name in names}
         header, states = ["k", "eigenvalue"], zip(*numbers.values(), strict=True)
         rows = [[str(k), f"{value:.10g}", *rest] for k, (value, *rest) in enumerate(states, 1)]
         numbers["certified"] = result.certified
     else:
-        names = ["energy", "chemical_potential", "residual", "centre", "inverse_participation_ratio", "localization_length"]
-        numbers = {name: getattr(result, name) for name in names} | {"centre": result.centre.tolist()}
+        names = [
+            "energy",
+            "chemical_potential",
+            "residual",
+            "centre",
+            "inverse_participation_ratio",
+            "localization_length",
+        ]
+        numbers = {name: getattr(result, name) for name in names} | {
+            "centre": result.centre.tolist()
+        }
         energy, level, *rest = numbers.values()
         header, rows = ["energy", "chemical potential"], [[f"{energy:.10g}", f"{level:.8g}", *rest]]
         numbers["delta"] = result.delta
-    cells = [[a, b, f"{r:.1e}", _point(c), f"{ipr:.5g}", f"{xi:.4g}"] for a, b, r, c, ipr, xi in rows]
+    cells = [
+        [a, b, f"{r:.1e}", _point(c), f"{ipr:.5g}", f"{xi:.4g}"] for a, b, r, c, ipr, xi in rows
+    ]
     table = _table([*header, "residual", "centre", "IPR", "loc. length"], cells)
     status = "converged" if result.converged else "NOT converged to a tolerance"
     status += ", certified" * bool(numbers.get("certified"))
     status += f", {report['seconds']:.2f} s" if report else ""
     unknowns = result.problem.unknowns
-    report |= {"method": result.method, "route": result.route, "converged": result.converged, "unknowns": unknowns}
+    report |= {
+        "method": result.method,
+        "route": result.route,
+        "converged": result.converged,
+        "unknowns": unknowns,
+    }
     written = "".join(f"\nwrote {path}" for path in _given(arguments, *writers).values())
-    return numbers | report, f"{table}\n{unknowns:,} unknowns, route {result.route}, {status}{written}"
+    return (
+        numbers | report,
+        f"{table}\n{unknowns:,} unknowns, route {result.route}, {status}{written}",
+    )
 
 
 def solve(arguments: Namespace) -> Report:
@@ -134,7 +177,9 @@ def landscape(arguments: Namespace) -> Report:
     wells = fdloc.landscapes.wells(problem)
     if arguments.plot:
         fdloc.plots.save(fdloc.plots.wells_figure(problem, wells, count), arguments.plot)
-    report = {name: getattr(wells, name)[:count].tolist() for name in ("estimates", "depths", "positions")}
+    report = {
+        name: getattr(wells, name)[:count].tolist() for name in ("estimates", "depths", "positions")
+    }
     found = enumerate(zip(*report.values(), strict=True), 1)
     rows = [[str(k), f"{value:.6g}", f"{depth:.6g}", _point(x)] for k, (value, depth, x) in found]
     table = _table(["k", "estimate", "min 1/psi", "position"], rows)
@@ -147,7 +192,12 @@ def ensemble(arguments: Namespace) -> Report:
     first, draws = arguments.seed or 0, checks.integer("draws", arguments.draws, 1)
     names = ("count", "delta", "refinements", "boundary", "tol", "certify", "plot")
     seeds = range(first, first + draws)
-    table = fdloc.ensemble(lambda seed: _potential(arguments, seed), seeds, arguments.output, **_given(arguments, *names))
+    table = fdloc.ensemble(
+        lambda seed: _potential(arguments, seed),
+        seeds,
+        arguments.output,
+        **_given(arguments, *names),
+    )
     columns = [name for name in table.dtype.names[2:] if not name.startswith("centre")]
     means = {name: float(table[name].mean()) for name in columns}
     deviations = {name: float(table[name].std()) for name in columns}

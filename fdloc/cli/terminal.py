@@ -29,7 +29,11 @@ class Progress(logging.Handler):
             self._line(f"warning: {message}")
         elif record.name == "fdloc.ensembles":
             self._draw = f"{message}: "
-        elif record.name.startswith("fdloc") and sys.stderr.isatty() and now > max(self._start + _PATIENCE, self._last + 0.1):
+        elif (
+            record.name.startswith("fdloc")
+            and sys.stderr.isatty()
+            and now > max(self._start + _PATIENCE, self._last + 0.1)
+        ):
             text = f"{now - self._start:4.0f} s  {self._draw}{message}"
             sys.stderr.write(f"\r\x1b[K{text[: shutil.get_terminal_size().columns - 1]}")
             sys.stderr.flush()
@@ -48,7 +52,7 @@ class Progress(logging.Handler):
 
 
 def reserve_stdout() -> TextIO:
-    """Standard output for fdloc alone. What PETSc or anything else prints goes to standard error."""
+    """Standard output for fdloc alone. Whatever else prints goes to standard error."""
     sys.stdout.flush()
     reserved = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)

@@ -147,7 +147,12 @@ class Descent:
         # If the Hessian clears λ by a gap, the energy's error is at most the residual² over it.
         gap = self.gap
         while gap > self._goal.tol * state.scale:
-            if state_below(hessian, self._precondition, state.chemical_potential + gap, lifted, self._steps) is None:
+            if (
+                state_below(
+                    hessian, self._precondition, state.chemical_potential + gap, lifted, self._steps
+                )
+                is None
+            ):
                 self.gap = gap
                 return None
             gap /= 100
@@ -175,7 +180,7 @@ class Descent:
         return True
 
     def _rotate(self, direction: Array) -> Array:
-        """Move to the lowest energy on the great circle towards a direction, and return its tangent."""
+        """Move to the lowest energy on the great circle in a direction. Returns its tangent."""
         system, state, delta = self._system, self.state, self._goal.delta
         tangent = direction - dots(system, direction[None], state.mu[None])[0] * state.u
         (ap,), (mp,) = system.apply(tangent[None])

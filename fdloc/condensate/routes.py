@@ -70,8 +70,8 @@ def _filled_wells(lattice: Lattice, goal: Goal, comm: MPI.Comm) -> tuple[GridFie
     A well of energy E holds the mass (λ − E)/(δ∫φ⁴) if its state φ keeps its shape.
     """
     for count in (4, 16, 64, 256):
-        seeds = seed_states(lattice, count, goal.floor, comm)
-        if len(seeds) < 2:
+        seeds = seed_states(lattice, 2, count, goal.floor, comm)
+        if not seeds:
             return None
         energies = np.array([seed.energy for seed in seeds])
         room = 1 / np.array([seed.quartic for seed in seeds])
@@ -142,5 +142,9 @@ def inverse_iteration(system: System, goal: Goal, start: Fields | None, steps: i
         state.record("inverse")
     check = Descent(system, replace(goal, history=[]), state.u, "check")
     # It has converged if a descent from it stays put.
-    converged = state.residual <= check.target and check.settle() and check.state.energy > state.energy - 0.5 * goal.tol * state.scale
+    converged = (
+        state.residual <= check.target
+        and check.settle()
+        and check.state.energy > state.energy - 0.5 * goal.tol * state.scale
+    )
     return Minimum(state, state.residual, system.fields(state.u[None]), "global", converged)

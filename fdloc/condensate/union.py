@@ -15,7 +15,7 @@ from ..system import Pencil, Preconditioner
 
 
 def merged(lattice: Lattice, windows: Sequence[Window]) -> list[Window]:
-    """Windows that cover the given ones and stay two cells apart, so that their rims are their own."""
+    """Windows that cover the given ones and stay two cells apart, so that no rims meet."""
     period = lattice.box.cells if lattice.wraps else None
     waiting, done = list(windows), list[Window]()
     while waiting:
@@ -57,7 +57,9 @@ class WindowUnion(Pencil):
         return ax, mx
 
     def interaction(self, state: Array, x: Block) -> Block:
-        return self._joined(len(x), lambda system, part: system.interaction(state[part], x[:, part]))
+        return self._joined(
+            len(x), lambda system, part: system.interaction(state[part], x[:, part])
+        )
 
     def preconditioner(self, shift: float, density: Array | None = None) -> Preconditioner:
         cycles = [

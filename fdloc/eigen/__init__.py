@@ -49,7 +49,7 @@ def eigenstates(
     >>> from fdloc import Problem, potentials
     >>> problem = Problem(potentials.uniform(dim=2, level=7, seed=45))
     >>> eigenstates(problem, count=2).eigenvalues.round(2)
-    array([21838.44, 25699.51])
+    array([25893.35, 26323.66])
     """
     checked_problem(problem)
     count, tol = checks.integer("count", count, 1), checks.tolerance(tol)

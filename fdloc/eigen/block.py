@@ -39,7 +39,9 @@ class Settings:
         """Settings from a user's keyword arguments."""
         known = [field.name for field in fields(cls)]
         if unknown := [name for name in options if name not in known]:
-            raise TypeError(f"method='block' takes no argument {unknown[0]!r}; it takes {', '.join(known)}")
+            raise TypeError(
+                f"method='block' takes no argument {unknown[0]!r}; it takes {', '.join(known)}"
+            )
         self = cls(**options)
         checks.integer("pre_steps", self.pre_steps)
         checks.integer("post_steps", self.post_steps)
@@ -188,7 +190,7 @@ class _Steps:
         return Solution(values, residuals, self._system.fields(x), self._route, False)
 
     def _lopcg(self, pack: Pack, x: Block) -> Block:
-        """Each function's lowest Ritz vector from itself, its preconditioned residual and its past."""
+        """The lowest Ritz vector from each function, its preconditioned residual and its past."""
         ax, mx = self._system.apply(x)
         basis = [x, self._cycle(ax - pack.spread(pack.sums(x, ax) / pack.sums(x, mx)) * mx)]
         if self._before is not None:

@@ -1,4 +1,4 @@
-"""Prove by Sylvester's law of inertia that no state was missed, or else recover the missing ones."""
+"""Prove by Sylvester's law of inertia that no state was missed, or else recover it."""
 
 import logging
 
@@ -33,7 +33,10 @@ def certified(system: System, task: Task, solution: Solution) -> tuple[Solution,
 def missing_states(system: System, task: Task, values: Array) -> int:
     """How many more eigenvalues than Ritz values lie below a shift next to the last Ritz value."""
     slack = max(task.tol, 1e-12) * float(task.scale(values[-1]))
-    if Factor(system, values[-1] + max(0.01 * slack, 1e-9 * float(task.scale(values[-1])))).below == task.count:
+    if (
+        Factor(system, values[-1] + max(0.01 * slack, 1e-9 * float(task.scale(values[-1])))).below
+        == task.count
+    ):
         return 0
     # Either a state is missing or a cluster straddles the count. Count again just below the
     # cluster: whatever lies between there and the last Ritz value equals it within the tolerance.

@@ -80,7 +80,7 @@ class _Iteration:
         return False
 
     def complete(self) -> bool:
-        """Take in the states that the start lacked, such as narrow wells that coarse meshes underrate."""
+        """Take in states that the start lacked, as in narrow wells that coarse meshes underrate."""
         system, task = self._system, self._task
         while len(values := self.block.values) < system.unknowns:
             top = values[task.count - 1]
@@ -101,7 +101,7 @@ class _Iteration:
         return True
 
     def _nested_start(self, width: int) -> tuple[Block | None, Array | None]:
-        """The Ritz pairs of the next coarser mesh, once they move by little against the guards' gap."""
+        """The Ritz pairs of the next coarser mesh, once they have settled."""
         coarser = self._system.coarser()
         if coarser is None or coarser.unknowns < max(2000, 20 * width):
             return None, None
@@ -112,7 +112,9 @@ class _Iteration:
             iteration._step(moving, moving)
             values = iteration.block.values
             gap = np.maximum(values[-1] - values, values[-1] - values[self._task.count - 1])
-            if (before - values < _SETTLED * gap)[: self._task.count + (width - self._task.count + 1) // 2].all():
+            if (before - values < _SETTLED * gap)[
+                : self._task.count + (width - self._task.count + 1) // 2
+            ].all():
                 break
             moving = before - values >= 0.1 * _SETTLED * gap
         return self._system.prolong(coarser, iteration.block.x), values
@@ -144,18 +146,25 @@ class _Iteration:
         reach = values[-1] - shift
         if self.stage == "direct":
             if not values[first] - 8 * reach < self._shift < values[first]:
-                self._factorize(shift, distance)
+                self._factorize(shift, float(distance))
         elif not shift - 0.5 * reach < self._shift < shift + 0.2 * reach:
-            self._shift, self._precondition = shift, system.preconditioner(shift, self._filling(shift))
+            self._shift, self._precondition = (
+                shift,
+                system.preconditioner(shift, self._filling(shift)),
+            )
 
     def _filling(self, shift: float) -> Array | None:
-        """A potential that fills the wells of the states below the shift, which a cycle would inflate."""
+        """A potential that fills the wells of states below the shift, which a cycle inflates."""
         filling = None
         for value, x in zip(self.block.values, self.block.x, strict=True):
             if value < shift:
                 density = x[None] ** 2
                 # To first order this lifts the state as far above the shift as it lay below.
-                density *= 2 * (shift - value) / dots(self._system, density, density * self._system.lumped_mass)
+                density *= (
+                    2
+                    * (shift - value)
+                    / dots(self._system, density, density * self._system.lumped_mass)
+                )
                 filling = density[0] if filling is None else np.maximum(filling, density[0])
         return filling
 
@@ -164,7 +173,9 @@ class _Iteration:
         values, count, system = self.block.values, self._task.count, self._system
         if self.stage != "direct" and max(remaining, self._steps) > affordable_after(system):
             self.stage, self._shift = "direct", -math.inf
-        elif self.stage == "direct" or values[-1] - values[count - 1] < 0.05 * (values[-1] - values[0]):
+        elif self.stage == "direct" or values[-1] - values[count - 1] < 0.05 * (
+            values[-1] - values[0]
+        ):
             extra = min(len(values) - count + 2, system.unknowns - len(values))
             if extra > 0 and len(values) < 2 * count + 100:
                 self._widen(self._noise(extra))

@@ -89,7 +89,9 @@ class WindowSystem(StencilSystem):
                 if 0 <= index < len(outer) and not lattice.periodic[axis]:
                     face = images[1].take(index, axis + 1).reshape(len(x), -1)
                     faces[:, axis, side] = np.linalg.norm(face, axis=1)
-        return LocalStates(lattice.window, values, patch, images, inner, faces / self.lumped_mass**0.5)
+        return LocalStates(
+            lattice.window, values, patch, images, inner, faces / self.lumped_mass**0.5
+        )
 
 
 class Pool:
@@ -106,19 +108,23 @@ class Pool:
         self.inner = np.concatenate([member.inner for member in members])
         self.rim = np.concatenate([member.rim for member in members])
 
-    def gram(self, left: Callable[[LocalStates], Array], right: Callable[[LocalStates], Array]) -> Array:
+    def gram(
+        self, left: Callable[[LocalStates], Array], right: Callable[[LocalStates], Array]
+    ) -> Array:
         """The Euclidean inner products of two arrays of each member."""
         result = np.zeros((len(self.values), len(self.values)))
         for i, j in self._neighbours():
             a, b = self.members[i], self.members[j]
             for here, there in overlaps(a.patch.nodes, b.patch.nodes, self._period):
                 x, y = left(a)[:, *here], right(b)[:, *there]
-                result[self.rows[i], self.rows[j]] += x.reshape(len(x), -1) @ y.reshape(len(y), -1).T
+                result[self.rows[i], self.rows[j]] += (
+                    x.reshape(len(x), -1) @ y.reshape(len(y), -1).T
+                )
         return result
 
     def fields(self, coefficients: Array) -> GridFields:
         """Combinations of the pairs' functions, holding only those that take part."""
-        used = coefficients.any(axis=0)
+        used: Array = np.count_nonzero(coefficients, axis=0) > 0
         patches = tuple(
             Patch(member.patch.start, member.patch.values[used[rows]])
             for member, rows in zip(self.members, self.rows, strict=True)

@@ -16,9 +16,9 @@ from mpi4py import MPI
 from scipy import ndimage, sparse
 
 from ..arrays import Array
+from ..compiled import address
 from ..parallel import share, shared_map
 from ..stencil import Lattice, Window, volume
-from ..compiled import address
 from ..stencil.kernel import library, three
 from ..stencil.layout import Layout
 
@@ -122,7 +122,7 @@ def promising(lattice: Lattice, count: int, floor: float, comm: MPI.Comm) -> lis
 
 def _disjoint(lattice: Lattice, cells: Array, wavenumbers: Array, count: int) -> list[Window]:
     """Windows around the first cells that lie far enough apart."""
-    box, windows = lattice.box, []
+    box, windows = lattice.box, list[Window]()
     radii = np.ceil(_SEED_RADIUS / np.outer(wavenumbers, box.spacing)).astype(int).clip(2)
     while len(cells) and len(windows) < count:
         around = zip(cells[0].tolist(), radii[0].tolist(), strict=True)

@@ -25,15 +25,17 @@ class Seed:
     quartic: float
 
 
-def seed_states(lattice: Lattice, count: int, floor: float, comm: MPI.Comm) -> list[Seed]:
-    """Up to `count` seeds by ascending energy, or none if the box is too small for windows.
+def seed_states(
+    lattice: Lattice, least: int, count: int, floor: float, comm: MPI.Comm
+) -> list[Seed]:
+    """From `least` to `count` seeds by ascending energy, or none if the box is too small.
 
     Their supports are disjoint, so the k-th energy is an upper bound for λ_k.
     """
     if math.prod(map(len, lattice.nodes)) <= _SMALL or min(map(len, lattice.nodes)) == 0:
         return []
     windows = promising(lattice, count, floor, comm)
-    if sum(map(volume, windows)) > 0.6 * volume(lattice.window):
+    if len(windows) < least or sum(map(volume, windows)) > 0.6 * volume(lattice.window):
         return []
 
     def solve(window: Window) -> Seed:

@@ -49,7 +49,10 @@ def _verified(system: AssembledSystem, task: Task) -> tuple[Lobpcg, bool]:
         if len(found) + len(vectors):
             block = Lobpcg(system, np.vstack([found, vectors]))  # which drops the duplicates
             found, values = block.x, block.values
-            if len(values) >= task.count and missing_states(system, task, values[: task.count]) == 0:
+            if (
+                len(values) >= task.count
+                and missing_states(system, task, values[: task.count]) == 0
+            ):
                 return block, True
         if len(vectors) < wanted and (above := [value for value in pending if value > target]):
             target = _closer(system, target, min(above), values)
@@ -59,10 +62,12 @@ def _verified(system: AssembledSystem, task: Task) -> tuple[Lobpcg, bool]:
 def _krylov_schur(
     system: AssembledSystem, matrices: list[Any], target: float, wanted: int, tol: float, seed: int
 ) -> tuple[Block, list[float]]:
-    """The eigenvectors next to a target that converge in a few restarts, and the other Ritz values."""
+    """The eigenvectors near a target that converge in a few restarts, and other Ritz values."""
     eps, pending = SLEPc.EPS().create(system.comm), list[float]()
 
-    def monitor(_: Any, step: int, converged: int, ritz: list[complex], errors: list[float]) -> None:
+    def monitor(
+        _: Any, step: int, converged: int, ritz: list[complex], errors: list[float]
+    ) -> None:
         pending[:] = np.real(ritz[converged:])
 
     eps.setOptionsPrefix("fdloc_")

@@ -22,8 +22,8 @@ from ..parallel import shared_map
 from ..stencil import Lattice, Window, volume
 from ..system import gram, random_block
 from .local import LocalStates, Pool, WindowSystem
-from .seeds import seed_states
 from .screening import wells
+from .seeds import seed_states
 from .solution import Solution, Task
 
 logger = logging.getLogger(__name__)
@@ -61,8 +61,10 @@ class _Search:
 
     def run(self) -> Solution:
         lattice, task = self._lattice, self._task
-        seeds = seed_states(lattice, task.count + max(task.count // 2, 3), task.floor, self._comm)
-        if len(seeds) < task.count:
+        seeds = seed_states(
+            lattice, task.count, task.count + max(task.count // 2, 3), task.floor, self._comm
+        )
+        if not seeds:
             raise _NotLocalized("the box is small against the states")
         energies = np.array([seed.energy for seed in seeds])
         task.record("seed", energies, len(seeds))
@@ -82,7 +84,9 @@ class _Search:
             self._set_top(energies[task.count - 1])
             task.record("windows", energies, len(distinct))
             wanted = distinct[self._lower_estimates(pool)[distinct] <= self._ceiling]
-            rough = wanted[np.hypot(pool.inner, pool.rim)[wanted] > self._targets(pool.values[wanted])]
+            rough = wanted[
+                np.hypot(pool.inner, pool.rim)[wanted] > self._targets(pool.values[wanted])
+            ]
             if not rough.size:
                 if self._top > screened:
                     raise _NotLocalized("the states lie above the screened energy")
@@ -91,7 +95,7 @@ class _Search:
         raise _NotLocalized("the windows keep growing")
 
     def _targets(self, values: Array) -> Array:
-        """Residual norms that meet the tolerance, given that all other states exceed the ceiling."""
+        """Residual norms that meet the tolerance, if all other states exceed the ceiling."""
         scale, gap = self._task.scale(values), self._ceiling - np.minimum(values, self._top)
         return residual_target(self._task.tol, scale, np.minimum(gap, scale))
 
@@ -102,18 +106,26 @@ class _Search:
         rate is taken to last for half the window's width, though it decays exponentially.
         """
         spacing = self._lattice.box.spacing
-        reach = np.array([max(np.multiply([*map(len, m.window)], spacing)) / 2 for m in pool.members])
+        reach = np.array(
+            [max(np.multiply([*map(len, m.window)], spacing)) / 2 for m in pool.members]
+        )
         sinking = pool.rim**2 * max(spacing) / 2**self._lattice.refinements * reach[pool.owner]
         return pool.values - pool.inner - sinking
 
-    def _solve(self, solver: Callable[[int], LocalStates], windows: list[Window], widths: list[float]) -> list[LocalStates]:
+    def _solve(
+        self, solver: Callable[[int], LocalStates], windows: list[Window], widths: list[float]
+    ) -> list[LocalStates]:
         """Share windows among the ranks, unless a global iteration would be cheaper."""
         lattice = self._lattice
         overhead = _STEP_OVERHEAD / 2 ** (lattice.refinements * lattice.box.dim)
-        costs = [volume(window) * width + overhead for window, width in zip(windows, widths, strict=True)]
+        costs = [
+            volume(window) * width + overhead for window, width in zip(windows, widths, strict=True)
+        ]
         whole, largest = volume(lattice.window), max(map(volume, windows))
         share = sum(costs) / (whole * (1.2 * self._task.count + 3) + overhead)
-        logger.debug("%d windows of up to %d cells, at %.2g of the global cost", len(windows), largest, share)
+        logger.debug(
+            "%d windows of up to %d cells, at %.2g of the global cost", len(windows), largest, share
+        )
         if share > 0.6 or largest > 0.6 * whole:
             raise _NotLocalized("the windows would fill the box")
         return shared_map(self._comm, solver, range(len(windows)), costs)
@@ -158,7 +170,9 @@ class _Search:
             return self._converge(system, start, others)
 
         density = len(low) / volume(self._lattice.window)
-        widths = [len(states) + 0.5 * density * volume(w) for states, w in zip(own, windows, strict=True)]
+        widths = [
+            len(states) + 0.5 * density * volume(w) for states, w in zip(own, windows, strict=True)
+        ]
         grown = self._solve(refine, windows, widths)
         # The old pairs stay in the pool, so that no state can get lost on the way.
         return [pool.members[k] for k in np.unique(pool.owner[distinct])] + grown
@@ -170,7 +184,7 @@ class _Search:
         return pool.members[owner].larger(self._lattice, own, 0.5 * targets)
 
     def _converge(self, system: WindowSystem, start: Block, others: Block) -> LocalStates:
-        """Iterate until the start's states have residuals that are small, or small against the rim's."""
+        """Iterate until the residuals of the start's states are small, or far below the rim's."""
         block, marks = Lobpcg(system, np.vstack([start, others])), system.apply(start)[1]
         rim, precondition = np.zeros(len(block.values)), None
         for step in range(1, 3 * _MAX_STEPS):
@@ -178,7 +192,9 @@ class _Search:
                 block.measure()
             values, shares = block.values, (gram(system, block.x, marks) ** 2).sum(axis=1)
             own = shares >= min(0.1, shares.max())
-            precondition = precondition or system.preconditioner(values[own][0] - 0.05 * self._height)
+            precondition = precondition or system.preconditioner(
+                values[own][0] - 0.05 * self._height
+            )
             # The other states only have to be told apart from these.
             apart = 0.3 * np.abs(values[:, None] - values[own]).min(axis=1)
             targets = np.maximum(0.6 * self._targets(values), apart)
@@ -225,7 +241,7 @@ class _Search:
 
 
 def _distinct(pool: Pool, mass: Array) -> Array:
-    """Pairs that hold each state once, chosen by a Cholesky factorization that takes the best first."""
+    """Pairs that hold each state once, from a Cholesky factorization that takes the best first."""
     rest, chosen = (mass + mass.T) / 2, []
 
     def take(k: int) -> None:

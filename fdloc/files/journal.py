@@ -39,14 +39,19 @@ class Journal:
         parameters = json.loads(json.dumps(parameters, default=lambda number: number.item()))
         if not self._path.exists() or self._path.stat().st_size == 0:
             with replacing(self._settings) as scratch:
-                scratch.write_text(json.dumps({"format_version": 1, "parameters": parameters}, indent=1))
+                scratch.write_text(
+                    json.dumps({"format_version": 1, "parameters": parameters}, indent=1)
+                )
             self._rewrite([])
             return
         advice = "choose another file, or delete this one to start afresh"
         try:
             stored = json.loads(self._settings.read_text())["parameters"]
         except (OSError, ValueError, KeyError, TypeError):
-            raise ValueError(f"cannot resume {self._path}: its parameters in {self._settings.name} are missing or damaged; {advice}") from None
+            raise ValueError(
+                f"cannot resume {self._path}: its parameters in {self._settings.name} are "
+                f"missing or damaged; {advice}"
+            ) from None
         for name in parameters | stored:
             if stored.get(name) != parameters.get(name):
                 raise ValueError(
@@ -76,7 +81,9 @@ class Journal:
         """Sort the rows by seed, drop one that a kill cut short, and return them."""
         header, *lines = self._path.read_text(encoding="utf-8-sig").split("\n")
         if header.split(",") != self._columns:
-            raise ValueError(f"cannot resume {self._path}: its first line is not the header of this run")
+            raise ValueError(
+                f"cannot resume {self._path}: its first line is not the header of this run"
+            )
         kinds = {"seed": np.uint64, "converged": np.int8}
         dtype = np.dtype([(name, kinds.get(name, float)) for name in self._columns])
         rows = {}
@@ -84,9 +91,14 @@ class Journal:
             try:
                 if line.strip():
                     cells = line.split(",")
-                    rows[int(cells[0])] = line, np.array((int(cells[0]), *map(float, cells[1:])), dtype)
+                    rows[int(cells[0])] = (
+                        line,
+                        np.array((int(cells[0]), *map(float, cells[1:])), dtype),
+                    )
             except (ValueError, OverflowError):
-                raise ValueError(f"cannot resume {self._path}: line {number} is damaged; delete that line") from None
+                raise ValueError(
+                    f"cannot resume {self._path}: line {number} is damaged; delete that line"
+                ) from None
         self._rewrite([rows[seed][0] for seed in sorted(rows)])
         return np.array([rows[seed][1] for seed in sorted(rows)], dtype)
 

@@ -89,13 +89,17 @@ def _read(path: Path, key: str | None, decimal: str | None) -> Array:
     if suffix in _BINARY_SUFFIXES:
         raise ValueError(f"it does not begin as a {suffix} file does")
     if (size := path.stat().st_size) > MAX_TEXT_BYTES:
-        raise ValueError(f"it has {size:,} bytes, and the limit for text is {MAX_TEXT_BYTES:,}; save it as .npy")
+        raise ValueError(
+            f"it has {size:,} bytes, and the limit for text is {MAX_TEXT_BYTES:,}; save it as .npy"
+        )
     return read_table(path.read_bytes(), decimal)
 
 
 def _check_size(shape: Shape) -> None:
     if math.prod(shape) > MAX_VALUES:
-        raise ValueError(f"an array of shape {shape} exceeds the size limit of {MAX_VALUES:,} values")
+        raise ValueError(
+            f"an array of shape {shape} exceeds the size limit of {MAX_VALUES:,} values"
+        )
 
 
 def _choose(arrays: Mapping[str, Shape], key: str | None) -> str:
@@ -115,10 +119,16 @@ def _choose(arrays: Mapping[str, Shape], key: str | None) -> str:
 
 def _npy_header(file: IO[bytes], objects: bool) -> tuple[Shape, np.dtype]:
     formats = np.lib.format
-    read = formats.read_array_header_1_0 if formats.read_magic(file) == (1, 0) else formats.read_array_header_2_0
+    read = (
+        formats.read_array_header_1_0
+        if formats.read_magic(file) == (1, 0)
+        else formats.read_array_header_2_0
+    )
     shape, _, dtype = read(file)
     if dtype.hasobject and not objects:
-        raise ValueError("it holds pickled Python objects, which are never loaded; save a numeric array")
+        raise ValueError(
+            "it holds pickled Python objects, which are never loaded; save a numeric array"
+        )
     return shape, dtype
 
 
@@ -210,7 +220,10 @@ def _tiff(path: Path) -> Array:
         series, page = file.series[0], file.series[0].keyframe
         alike = [each for each in file.series if each.shape == series.shape]
         _check_size((len(alike), *series.shape))
-        if page.compression not in tifffile.TIFF.DECOMPRESSORS or page.photometric == tifffile.PHOTOMETRIC.PALETTE:
+        if (
+            page.compression not in tifffile.TIFF.DECOMPRESSORS
+            or page.photometric == tifffile.PHOTOMETRIC.PALETTE
+        ):
             pages = _pillow_pages(path)
         else:
             pages = [each.asarray() for each in alike]

@@ -63,7 +63,9 @@ def save(result: Result, path: PathLike) -> None:
             scratch.unlink(missing_ok=True)
 
 
-def _write_problem(file: h5py.File, problem: Problem, fields: Fields, means: Any, formula: str | None) -> None:
+def _write_problem(
+    file: h5py.File, problem: Problem, fields: Fields, means: Any, formula: str | None
+) -> None:
     group, box = file.create_group("problem"), problem._tiling
     group.attrs.update(
         cells=box.cells,
@@ -72,7 +74,9 @@ def _write_problem(file: h5py.File, problem: Problem, fields: Fields, means: Any
         refinements=(fields.grid.cells[0] // box.cells[0]).bit_length() - 1,
         boundary=problem.boundary,
     )
-    potential = group.create_dataset("potential", data=means, compression="gzip", compression_opts=1)
+    potential = group.create_dataset(
+        "potential", data=means, compression="gzip", compression_opts=1
+    )
     potential.attrs["source"] = _json(problem._source)
     if formula is not None:
         group["formula"] = formula
@@ -148,14 +152,21 @@ def _check_format(file: h5py.File) -> None:
     if file.attrs.get("format") != "fdloc":
         raise ValueError("fdloc did not write it")
     if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
-        raise ValueError(f"it has format version {version}, and this fdloc reads up to {FORMAT_VERSION}; upgrade fdloc")
+        raise ValueError(
+            f"it has format version {version}, and this fdloc reads up to {FORMAT_VERSION}; "
+            "upgrade fdloc"
+        )
 
 
 def _read_problem(group: h5py.Group) -> tuple[Any, dict[str, Any]]:
     attrs, values = group.attrs, group["potential"][...]
     box = Box(attrs["cells"], attrs["lengths"], attrs["origin"])
     source = json.loads(group["potential"].attrs["source"])
-    settings = {"domain": box, "refinements": int(attrs["refinements"]), "boundary": attrs["boundary"]}
+    settings = {
+        "domain": box,
+        "refinements": int(attrs["refinements"]),
+        "boundary": attrs["boundary"],
+    }
     if "formula" in group:
         return StoredFormula(group["formula"].asstr()[()], values, source), settings
     potential = Potential(values, box.lengths, box.origin)

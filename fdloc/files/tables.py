@@ -17,9 +17,14 @@ _MARKS = (
 )
 _CLEAN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--\u00a0\u00a0\u00a0", "\ufeff\u200b\x1a")
 _COMMENT = re.compile(r'^\W*?"?\s*[#%!].*|(?:\s[#%!]\s|#|//|\s[%!](?=[^\W\d])).*')
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|VALUE!|NUM!|REF!|NAME\?|WERT!|ZAHL!|#+(?=[,;\t]))")
+_SPREADSHEET_ERROR = re.compile(
+    r"#(N/A|NV|DIV/0!|VALUE!|NUM!|REF!|NAME\?|WERT!|ZAHL!|#+(?=[,;\t]))"
+)
 _NUMERIC = r"[+-]?(\d[\d.,'’\u00a0]*|[.,]\d+)([ed][+-]?\d+)?"
-_NUMBER_LIKE = re.compile(rf"\(?{_NUMERIC}([+-]{_NUMERIC})?[ij]?\)?|[+-]?(nan|inf|infinity)|n/?a", re.I)
+_NUMBER_LIKE = re.compile(
+    rf"\(?{_NUMERIC}([+-]{_NUMERIC})?[ij]?\)?|[+-]?(nan|inf|infinity)|n/?a", re.I
+)
+_PAIR = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*")
 _COMPLEX = re.compile(r".*\d\s*[ij]\)?", re.I)
 _COORDINATES = re.compile(r"(x|y|z|ix|iy|iz|index|position)\s*([\[(/_].*)?", re.I)
 
@@ -87,18 +92,22 @@ def _separator(lines: list[Line], decimal: str | None) -> str:
     for separator in ";|":
         if separator in bare:
             return separator
-    if "," in bare and decimal != ",":
-        if re.search(r",[ \t]+[^\s]|[ \t],[ \t]", bare) or not re.search(r"[^\s,][ \t]+[^\s,]", bare):
-            pairs = all(re.fullmatch(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*", line) for _, line in lines)
-            if pairs and decimal is None and len(lines) > 1:
-                number, line = next(each for each in lines if "," in each[1])
-                raise ValueError(
-                    f"line {number}: {line.strip()!r} is ambiguous, as it may be one number with a "
-                    "decimal comma or two numbers; set the decimal mark to ',' or '.'"
-                )
-            return ","
+    # Blanks between numbers, with no comma next to them, show that commas are within the numbers.
+    within = re.search(r"[^\s,][ \t]+[^\s,]", bare) and not re.search(
+        r",[ \t]+\S|[ \t],[ \t]", bare
+    )
+    if "," in bare and decimal != "," and not within:
+        if decimal is None and len(lines) > 1 and all(_PAIR.fullmatch(line) for _, line in lines):
+            number, line = next(each for each in lines if "," in each[1])
+            raise ValueError(
+                f"line {number}: {line.strip()!r} is ambiguous, as it may be one number with a "
+                "decimal comma or two numbers; set the decimal mark to ',' or '.'"
+            )
+        return ","
     # Tabs that only align columns come with spaces or in runs of varying length.
-    aligned = re.search(r"[^\s] +[^\s]", bare) or len({line.strip().count("\t") for _, line in lines}) > 1
+    aligned = (
+        re.search(r"[^\s] +[^\s]", bare) or len({line.strip().count("\t") for _, line in lines}) > 1
+    )
     return "\t" if "\t" in bare and not aligned else " "
 
 
@@ -122,9 +131,16 @@ def _rectangular(rows: list[Row]) -> list[Row]:
     for (number, cells), width in zip(rows, widths, strict=True):
         if width != usual:
             words = [cell for cell in cells if cell and not _NUMBER_LIKE.fullmatch(cell)]
-            hint = f"; if {words[0][:40]!r} is part of a comment, start the line with #" if words else ""
+            hint = (
+                f"; if {words[0][:40]!r} is part of a comment, start the line with #"
+                if words
+                else ""
+            )
             other = rows[widths.index(usual)][0]
-            raise ValueError(f"the table is ragged: line {number} has {width} values, but line {other} has {usual}{hint}")
+            raise ValueError(
+                f"the table is ragged: line {number} has {width} values, but line {other} has "
+                f"{usual}{hint}"
+            )
     used = [column for column in range(usual) if any(cells[column] for _, cells in rows)]
     if len(used) == usual:
         return rows
@@ -132,14 +148,19 @@ def _rectangular(rows: list[Row]) -> list[Row]:
 
 
 def _check_titles(titles: list[Line], separator: str, width: int) -> None:
-    """Refuse a title that is more likely a damaged row, or that announces columns of coordinates."""
+    """Refuse a title that is more likely a damaged row, or that announces coordinates."""
     for number, text in titles:
         cells = _split(text, separator)
         numeric = [bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells]
         if len(cells) == width:
-            if 2 * sum(numeric) >= width or (width == 1 and re.fullmatch(r"[+-]?\.?\d[\w.,]*", cells[0])):
+            if 2 * sum(numeric) >= width or (
+                width == 1 and re.fullmatch(r"[+-]?\.?\d[\w.,]*", cells[0])
+            ):
                 column = numeric.index(False) if False in numeric else 0
-                raise ValueError(_complaint(number, column, cells[column]) + "; if the line is a title, start it with #")
+                raise ValueError(
+                    _complaint(number, column, cells[column])
+                    + "; if the line is a title, start it with #"
+                )
             if 1 < width < 5 and _COORDINATES.fullmatch(cells[0]):
                 raise ValueError(
                     f"line {number} names a column {cells[0]!r}, but the table must hold only the "
@@ -156,12 +177,22 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     (number, head), body = rows[0], rows[1:]
     if body and not head[0] and counts(head[1:]) and counts([cells[0] for _, cells in body]):
         return [(number, cells[1:]) for number, cells in body]
-    if len(head) > 2 and counts(head) and body and all(re.search("[.,]", cell) for cell in body[0][1]):
+    if (
+        len(head) > 2
+        and counts(head)
+        and body
+        and all(re.search("[.,]", cell) for cell in body[0][1])
+    ):
         raise ValueError(
             f"line {number} is ambiguous, as it may number the columns; start it with # if so, "
             "and otherwise write its values with decimals"
         )
-    if len(rows) > 3 and len(head) > 1 and counts([cells[0] for _, cells in rows]) and all(re.search("[.,]", cells[1]) for _, cells in rows):
+    if (
+        len(rows) > 3
+        and len(head) > 1
+        and counts([cells[0] for _, cells in rows])
+        and all(re.search("[.,]", cells[1]) for _, cells in rows)
+    ):
         raise ValueError(
             "column 1 is ambiguous, as it may number the rows; remove it if so, and otherwise "
             "write its values with decimals"
@@ -208,4 +239,6 @@ def _converter(decimal: str) -> Callable[[str], float]:
 
 def _complaint(line: int, column: int, cell: str) -> str:
     problem = "is complex" if _COMPLEX.fullmatch(cell) else "is not a finite number"
-    return f"line {line}, column {column + 1}: " + (f"{cell[:40]!r} {problem}" if cell else "the cell is empty")
+    return f"line {line}, column {column + 1}: " + (
+        f"{cell[:40]!r} {problem}" if cell else "the cell is empty"
+    )

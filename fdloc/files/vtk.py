@@ -40,8 +40,12 @@ def write_vtk(result: "Result", path: PathLike) -> None:
             means = means.repeat(2**problem.refinements, axis)
         missing = 3 - grid.dim
         extent = " ".join(f"0 {n}" for n in grid.cells + (0,) * missing)
-        origin, spacing = (" ".join(map(str, v)) for v in (grid.origin + (0,) * missing, grid.spacing + (1,) * missing))
-        opening = f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">\n<Piece Extent="{extent}">\n'
+        origin, spacing = (
+            " ".join(map(str, v))
+            for v in (grid.origin + (0,) * missing, grid.spacing + (1,) * missing)
+        )
+        opening = f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">\n'
+        opening += f'<Piece Extent="{extent}">\n'
         opening += f"<CellData>\n{_array('potential', means.T)}</CellData>\n"
         states = (fields.array(k).T for k in range(len(fields)))  # VTK's x runs fastest
     else:
@@ -49,8 +53,9 @@ def write_vtk(result: "Result", path: PathLike) -> None:
         points, cells, values = fields.gathered
         cell_type, order = _CELLS[points.shape[1], cells.shape[1]]
         opening = (
-            f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">\n'
-            f"<Points>\n{_array('points', np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), 3)}</Points>\n"
+            "<UnstructuredGrid>\n"
+            f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">\n'
+            f"<Points>\n{_array('points', points @ np.eye(points.shape[1], 3), 3)}</Points>\n"
             f"<Cells>\n{_array('connectivity', cells[:, order])}"
             f"{_array('offsets', np.arange(1, len(cells) + 1) * len(order))}"
             f"{_array('types', np.full(len(cells), cell_type))}</Cells>\n"
@@ -59,7 +64,10 @@ def write_vtk(result: "Result", path: PathLike) -> None:
 
     def write() -> None:
         with replacing(path, [suffix]) as scratch, scratch.open("w") as file:
-            file.write(f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n')
+            file.write(
+                f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0" '
+                'byte_order="LittleEndian" header_type="UInt64">\n'
+            )
             file.write(opening + '<PointData Scalars="state_1">\n')
             for number, state in enumerate(states, 1):
                 file.write(_array(f"state_{number}", state))

@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array, Block
+from ..compiled import address
 from ..multigrid import JACOBI_BOUND, jacobi_weights, v_cycle
 from .grid import Grid, Operator, Transfer
-from ..compiled import address
 
-_BATCH = 100_000  # numbers that go through a cycle together: they stay in cache, and spread Python's cost
+_BATCH = 1_100_000  # numbers that go through a cycle together, which spreads Python's cost
 
 
 @lru_cache
@@ -35,7 +35,9 @@ class StencilLevel:
     It owns its work arrays: what a method returns lasts until the next cycle.
     """
 
-    def __init__(self, grid: Grid, coarser: Grid | None, dtype: type, degree: int, vectors: int) -> None:
+    def __init__(
+        self, grid: Grid, coarser: Grid | None, dtype: type, degree: int, vectors: int
+    ) -> None:
         self._operator = operator = Operator(grid, 0.0, dtype)
         self._layout, self._sweeps = grid.layout, _chebyshev(degree)
         absolute, sums = operator.zeros(2)
@@ -46,7 +48,7 @@ class StencilLevel:
         self._work = [operator.zeros(vectors) for _ in range(min(degree + 1, 3))]
         if coarser is not None:
             self._transfer = Transfer(grid, coarser, dtype)
-            self._restricted = np.empty((vectors, coarser.layout.size), dtype)
+            self._restricted: Block = np.empty((vectors, coarser.layout.size), dtype)
 
     def relax(self, b: Block) -> Block:
         x = np.multiply(b, self._first_weights, out=self._work[0][: len(b)])
@@ -59,10 +61,11 @@ class StencilLevel:
 
     def coarse_residual(self, b: Block, x: Block) -> Block:
         operator, residual = self._operator, self._work[1][: len(b)]
-        if not self._layout.closed:
-            self._layout.fill(x)
-            self._layout.clear(residual)
-        operator.kernels.residual(operator.handle, len(b), address(b), address(x), address(residual))
+        self._layout.fill(x)
+        self._layout.unfill(residual)
+        operator.kernels.residual(
+            operator.handle, len(b), address(b), address(x), address(residual)
+        )
         self._transfer.restrict(residual, self._restricted[: len(b)])
         return self._restricted[: len(b)]
 
@@ -70,7 +73,7 @@ class StencilLevel:
         self._transfer.prolong(correction, x)
 
     def _iterate(self, b: Block, x: Block, sweeps: tuple[tuple[float, float], ...]) -> Block:
-        """Sweep from x. It and the result are in the first work array, its forerunner in the last."""
+        """Sweep from x. It and the result are in the first work array, x's past in the last."""
         operator, work = self._operator, self._work
         right, weights = address(b), address(self._weights)
         for step, momentum in sweeps:
@@ -141,7 +144,7 @@ class StencilCycle:
                 degrees.append(2)
         dtype = np.float64 if local else np.float32
         self._layout = grids[0].layout
-        self._batch = min(max(_BATCH * grid.comm.size // math.prod(grid.cells), 1), 8)
+        self._batch = min(max(_BATCH // math.prod(grid.cells), 1), 8)
         self._levels = [
             StencilLevel(fine, coarse, dtype, degree, self._batch)
             for fine, coarse, degree in zip(grids, [*grids[1:], None], degrees, strict=True)
@@ -149,13 +152,12 @@ class StencilCycle:
         self._right = np.empty((self._batch, self._layout.size), dtype)
 
     def __call__(self, b: Block, out: Block | None = None) -> Block:
-        """The cycle applied to each row of b, whose entries single precision must be able to hold."""
+        """The cycle applied to each row of b, which single precision must be able to hold."""
         out = np.empty_like(b) if out is None else out
         for first in range(0, len(b), self._batch):
             rows = slice(first, min(first + self._batch, len(b)))
             right = self._right[: rows.stop - first]
             right[...] = b[rows]
             np.multiply(v_cycle(self._levels, right), np.float64(self._scale), out=out[rows])
-        if not self._layout.closed:
-            self._layout.clear(out)
+        self._layout.unfill(out)
         return out

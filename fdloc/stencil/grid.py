@@ -9,9 +9,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array, Block
+from ..compiled import address
 from ..parallel import share
 from .element import element
-from ..compiled import address
 from .kernel import library, structures, three
 from .lattice import Lattice
 from .layout import Layout
@@ -74,9 +74,14 @@ class Operator:
         self.cells = grid.potential(shift, dtype)
         self.kernels = library(self.cells.ndim, dtype)
         stiffness, mass = (tuple(matrix.flat) for matrix in element(grid.sides))
-        self._lines = np.empty((6, self.layout.shape[-1]), dtype)
+        self._lines: Array = np.empty((6, self.layout.shape[-1]), dtype)
         self._structure = structures(dtype)[0](
-            three(self.layout.shape), address(self.cells), stiffness, mass, math.prod(grid.sides), address(self._lines)
+            three(self.layout.shape),
+            address(self.cells),
+            stiffness,
+            mass,
+            math.prod(grid.sides),
+            address(self._lines),
         )
         self.handle = ctypes.addressof(self._structure)
 
@@ -116,7 +121,7 @@ class Transfer:
             2 * self._coarse.owned[-1].start - self._fine.owned[-1].start == 0 if halved else -1,
         )
         self._handle = ctypes.addressof(self._structure)
-        self._line = np.empty(self._coarse.shape[-1], dtype)
+        self._line: Array = np.empty(self._coarse.shape[-1], dtype)
 
     def prolong(self, coarse: Block, fine: Block) -> None:
         """Add P·coarse to `fine`. The padding of `coarse` is left filled."""

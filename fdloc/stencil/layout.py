@@ -1,11 +1,14 @@
 """Padded arrays over a grid that is cut into slabs along its first axis."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array, Block
+
+_TAG = 31_000  # far from the tags of a user's own messages
 
 
 class Layout:
@@ -44,10 +47,15 @@ class Layout:
         """Copy the neighbours' values into the padding."""
         if self._split:
             grid = self.view(x)
-            grid[:, 0], grid[:, -1] = self._pass(grid[:, -2], 1), self._pass(grid[:, 1], -1)
+            for end, layer in self._exchange(grid, 1, -2):
+                grid[:, end] = layer
         for axis in self._wrapped:
             grid = self.view(x).swapaxes(0, axis + 1)
             grid[0], grid[-1] = grid[-2], grid[1]
+
+    def unfill(self, x: Block) -> None:
+        """Zero what `fill` writes."""
+        self._zero(x, [0] * self._split + self._wrapped)
 
     def fold(self, x: Block) -> None:
         """Add what a kernel scattered into the padding to the entries it stands for."""
@@ -57,21 +65,26 @@ class Layout:
             grid[1] += grid[-1]
         if self._split:
             grid = self.view(x)
-            grid[:, 1] += self._pass(grid[:, -1], 1)
-            grid[:, -2] += self._pass(grid[:, 0], -1)
+            for end, layer in self._exchange(grid, 0, -1):
+                grid[:, -2 if end else 1] += layer
         self.clear(x)
 
     def clear(self, x: Block) -> None:
         """Zero the padding."""
-        grid = self.view(x)
-        for axis, length in enumerate(self.shape, 1):
-            grid[(*[slice(None)] * axis, slice(None, None, length - 1))] = 0
+        self._zero(x, range(len(self.shape)))
 
-    def _pass(self, layer: Array, direction: int) -> Array:
-        """Send a layer to the next rank in a direction, and return the one from the other side."""
-        ranks = [self.comm.rank + direction, self.comm.rank - direction]
-        size = self.comm.size
-        to, source = (r % size if self.periodic[0] or 0 <= r < size else MPI.PROC_NULL for r in ranks)
-        received = np.zeros(layer.shape, layer.dtype)
-        self.comm.Sendrecv(np.ascontiguousarray(layer), to, recvbuf=received, source=source)
-        return received
+    def _zero(self, x: Block, axes: Iterable[int]) -> None:
+        for axis in axes:
+            self.view(x).swapaxes(0, axis + 1)[:: self.shape[axis] - 1] = 0
+
+    def _exchange(self, grid: Array, down: int, up: int) -> list[tuple[int, Array]]:
+        """Send a layer down and one up. Returns those that arrive, each with its end: 0 or −1."""
+        comm, arrived, requests = self.comm, [], []
+        for end, step, layer in ((0, -1, down), (-1, 1, up)):
+            if self.periodic[0] or 0 <= comm.rank + step < comm.size:
+                rank, outgoing = (comm.rank + step) % comm.size, grid[:, layer].copy()
+                arrived.append((end, np.empty_like(outgoing)))
+                requests.append(comm.Irecv(arrived[-1][1], rank, _TAG - step))
+                requests.append(comm.Isend(outgoing, rank, _TAG + step))
+        MPI.Request.Waitall(requests)
+        return arrived

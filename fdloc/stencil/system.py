@@ -11,12 +11,12 @@ from mpi4py import MPI
 
 from .. import memory
 from ..arrays import Array, Block
+from ..compiled import address
 from ..fields import GridFields, Patch
 from ..parallel import total
 from .cycle import StencilCycle
 from .element import element
 from .grid import Grid, Operator, Transfer
-from ..compiled import address
 from .lattice import Lattice
 
 
@@ -30,7 +30,9 @@ class StencilSystem:
         self.lattice, self.dim = lattice, lattice.box.dim
         self.comm = comm if lattice.shape[0] >= 2 * comm.size else MPI.COMM_SELF
         self.unknowns = math.prod(map(len, lattice.nodes))
-        memory.require(150 * self.unknowns / self.comm.size, f"a grid of {self.unknowns:,} unknowns")
+        memory.require(
+            150 * self.unknowns / self.comm.size, f"a grid of {self.unknowns:,} unknowns"
+        )
         self._grid = Grid.of(lattice, self.comm)
         self.layout = self._grid.layout
         self.size = self.layout.size
@@ -57,16 +59,14 @@ class StencilSystem:
         if len(x):
             self.layout.fill(x)
             operator.kernels.apply(operator.handle, len(x), address(x), address(ax), address(mx))
-            if not self.layout.closed:
-                self.layout.clear(x)
+            self.layout.unfill(x)
         return ax, mx
 
     def residuals(self, x: Block, values: Array, out: Block) -> None:
         operator, shifts = self._operator, np.array(values, float)
         self.layout.fill(x)
         operator.kernels.shifted(operator.handle, len(x), address(x), address(shifts), address(out))
-        if not self.layout.closed:
-            self.layout.clear(x)
+        self.layout.unfill(x)
 
     def interaction(self, state: Array, x: Block) -> Block:
         operator, layout = self._operator, self.layout
@@ -103,7 +103,7 @@ class StencilSystem:
         count = math.prod(map(len, layout.owned))
         numbers = np.zeros(layout.shape)  # from 1, which leaves 0 for the boundary
         first = self.comm.scan(count) - count + 1
-        numbers[inside].flat = np.arange(first, first + count)
+        numbers[inside] = np.arange(first, first + count).reshape(numbers[inside].shape)
         layout.fill(numbers)
         columns, a, m = [], [], []
         for offset in itertools.product((-1, 0, 1), repeat=cells.ndim):
