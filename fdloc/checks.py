@@ -36,7 +36,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     """Return `value` if it is one of the options."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
-    return value
+    return str(value)
 
 
 def tolerance(value: Any) -> float:

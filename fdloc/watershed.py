@@ -97,7 +97,9 @@ def cubes(low: Array, periodic: bool, number: int) -> tuple[Array, Array]:
             if not periodic:
                 fits.swapaxes(0, axis)[-1] = False
     taken, found = np.zeros(low.shape, bool), []
-    for flat in np.argsort(-sides, axis=None, kind="stable")[: np.count_nonzero(sides)]:
+    # Among equal cubes, those in roomier surroundings come first: their states lie lower.
+    room = ndimage.uniform_filter(sides**2.0, 3, mode="wrap" if periodic else "constant")
+    for flat in np.lexsort((-room.ravel().round(6), -sides.ravel()))[: np.count_nonzero(sides)]:
         corner, side = np.unravel_index(flat, low.shape), sides.flat[flat]
         cube = np.ix_(*(np.arange(c, c + side) % n for c, n in zip(corner, low.shape, strict=True)))
         if not taken[cube].any():

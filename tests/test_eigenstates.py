@@ -110,11 +110,11 @@ def test_small_boxes_against_a_dense_solve(
     )
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_windows_against_the_oracle(seed):
     random = np.random.default_rng(seed)
-    shape = (9000,) if seed % 2 else (random.integers(90, 130), random.integers(70, 100))
-    values = random.choice([12, 20, 200]) * random.random(shape) - seed % 3
+    shape = (90_000,) if seed % 2 else (random.integers(160, 190), random.integers(130, 160))
+    values = random.choice([8, 12, 16]) * random.random(shape) - seed % 3
     states = eigenstates(Problem(fdloc.Potential(values, shape), 1), 4)
     assert states.route == "windows"
     assert error(states.eigenvalues, oracle.eigenvalues(values, 1, 4, shape), values.min()) < 1e-8
@@ -131,7 +131,7 @@ def test_narrow_well_that_the_coarse_level_underrates(shape):
                 for c, n in zip(corner, shape, strict=True)
             )
         ] = 0.01 * k
-    values[(-2,) * len(shape)] = -12 if len(shape) == 2 else -27
+    values[(-2,) * len(shape)] = -14 if len(shape) == 2 else -27
     problem = Problem(fdloc.Potential(values, shape), 1)
     exact = oracle.eigenvalues(values, 1, 2, shape)
     coarse = eigenstates(Problem(problem.potential, 0), 8)

@@ -93,7 +93,7 @@ def test_randomized(small, power, inverse):
 
 def test_valleys():
     values = np.ones((9, 8))
-    values[1:4, 1:5], values[6:8, 6:8] = 0, 0
+    values[1:4, 1:4], values[2, 4], values[6:8, 6:8] = 0, 0, 0
     corners, sides = landscapes.valleys(Problem(values), number=2)
     assert corners.tolist() == [[1, 1], [6, 6]] and sides.tolist() == [3, 2]
 

@@ -68,11 +68,11 @@ class _Iteration:
             if self._steps % _REVIEW == 0:
                 progress, best = math.log(best / excess.max()), min(best, excess.max())
                 remaining = _REVIEW * math.log(best) / progress if progress > 0 else math.inf
-                stalls = stalls + 1 if remaining > _MAX_STEPS else 0
-                if stalls > (4 if self.stage == "direct" else 20):
+                stalls = stalls + 1 if progress < 0.2 else 0
+                if stalls > (3 if self.stage == "direct" else 20):
                     return False
                 if remaining > 3 * _REVIEW and self._steps >= 2 * _REVIEW:
-                    self._accelerate(remaining)
+                    stalls *= not self._accelerate(remaining)
                     excess = self.block.residuals / self._targets()
             # Pairs that are nearly there stay active, or the others' steps would undo them.
             self._step(excess > 1, excess > 0.5)
@@ -168,17 +168,18 @@ class _Iteration:
                 filling = density[0] if filling is None else np.maximum(filling, density[0])
         return filling
 
-    def _accelerate(self, remaining: float) -> None:
-        """Turn to a factorization, or widen a block that ends inside a cluster."""
+    def _accelerate(self, remaining: float) -> bool:
+        """Turn to a factorization, or widen a block that ends inside a cluster. True if it did."""
         values, count, system = self.block.values, self._task.count, self._system
         if self.stage != "direct" and max(remaining, self._steps) > affordable_after(system):
             self.stage, self._shift = "direct", -math.inf
-        elif self.stage == "direct" or values[-1] - values[count - 1] < 0.05 * (
-            values[-1] - values[0]
-        ):
+            return True
+        if values[-1] - values[count - 1] < 0.05 * (values[-1] - values[0]):
             extra = min(len(values) - count + 2, system.unknowns - len(values))
             if extra > 0 and len(values) < 2 * count + 100:
                 self._widen(self._noise(extra))
+                return True
+        return False
 
     def _factorize(self, shift: float, step: float) -> None:
         """Factorize at `shift`, or lower if the inertia shows states that the block lacks."""

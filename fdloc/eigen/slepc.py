@@ -14,7 +14,7 @@ from ..system import random_block
 from .certify import missing_states
 from .solution import Solution, Task
 
-_RESTARTS = 8  # before the target moves closer to the states that are still missing
+_RESTARTS = 5  # before the target moves closer to the states that are still missing
 
 
 def solve_with_slepc(problem: Problem, task: Task) -> Solution:
@@ -55,7 +55,7 @@ def _verified(system: AssembledSystem, task: Task) -> tuple[Lobpcg, bool]:
             ):
                 return block, True
         if len(vectors) < wanted and (above := [value for value in pending if value > target]):
-            target = _closer(system, target, min(above), values)
+            target = _closer(system, target, above, values)
     return Lobpcg(system, np.vstack([found, random_block(system, task.count)])), False
 
 
@@ -68,7 +68,7 @@ def _krylov_schur(
     def monitor(
         _: Any, step: int, converged: int, ritz: list[complex], errors: list[float]
     ) -> None:
-        pending[:] = np.real(ritz[converged:])
+        pending[:] = [target + 1 / value.real for value in ritz[converged:] if value.real]
 
     eps.setOptionsPrefix("fdloc_")
     eps.setOperators(*matrices)
@@ -100,10 +100,12 @@ def _krylov_schur(
     return vectors, pending
 
 
-def _closer(system: AssembledSystem, target: float, ritz: float, found: Array) -> float:
-    """A target just below a Ritz value, if the inertia shows that it passes no unknown state."""
-    for share in (0.02, 0.1, 0.4):
-        tried = ritz - share * (ritz - target)
+def _closer(system: AssembledSystem, target: float, ritz: list[float], found: Array) -> float:
+    """A target just below the Ritz values, if the inertia shows that it passes no unknown state."""
+    lowest, *others = sorted(ritz)
+    step = max(min(others, default=lowest) - lowest, 1e-4 * (lowest - target))
+    while (tried := lowest - step) > target:
         if Factor(system, tried).below == np.count_nonzero(found < tried):
             return tried
+        step *= 5
     return target

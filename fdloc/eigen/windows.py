@@ -74,7 +74,8 @@ class _Search:
         if not windows:
             raise _NotLocalized("the wells are not separate")
         members = self._solve(lambda k: self._survey(windows[k]), windows, [2] * len(windows))
-        for _ in range(_MAX_ROUNDS):
+        members = [each for each in members if (self._lower_estimates(each) <= screened).any()]
+        for _ in range(_MAX_ROUNDS if members else 0):
             pool = Pool(lattice, members)
             mass = pool.gram(lambda m: m.patch.values, lambda m: m.images[0])
             distinct = _distinct(pool, mass)
@@ -83,7 +84,8 @@ class _Search:
             energies = np.sort(pool.values[distinct])
             self._set_top(energies[task.count - 1])
             task.record("windows", energies, len(distinct))
-            wanted = distinct[self._lower_estimates(pool)[distinct] <= self._ceiling]
+            lower = np.concatenate([self._lower_estimates(each) for each in members])
+            wanted = distinct[lower[distinct] <= self._ceiling]
             rough = wanted[
                 np.hypot(pool.inner, pool.rim)[wanted] > self._targets(pool.values[wanted])
             ]
@@ -92,25 +94,23 @@ class _Search:
                     raise _NotLocalized("the states lie above the screened energy")
                 return self._combine(pool, mass, wanted)
             members = self._grow(pool, distinct, rough)
-        raise _NotLocalized("the windows keep growing")
+        raise _NotLocalized("the windows do not settle")
 
     def _targets(self, values: Array) -> Array:
         """Residual norms that meet the tolerance, if all other states exceed the ceiling."""
         scale, gap = self._task.scale(values), self._ceiling - np.minimum(values, self._top)
         return residual_target(self._task.tol, scale, np.minimum(gap, scale))
 
-    def _lower_estimates(self, pool: Pool) -> Array:
+    def _lower_estimates(self, states: LocalStates) -> Array:
         """How low each state may sink when its window grows.
 
         Moving a Dirichlet wall outwards lowers an eigenvalue at the rate ∫(∂u/∂n)² (Hadamard). The
         rate is taken to last for half the window's width, though it decays exponentially.
         """
         spacing = self._lattice.box.spacing
-        reach = np.array(
-            [max(np.multiply([*map(len, m.window)], spacing)) / 2 for m in pool.members]
-        )
-        sinking = pool.rim**2 * max(spacing) / 2**self._lattice.refinements * reach[pool.owner]
-        return pool.values - pool.inner - sinking
+        reach = max(np.multiply([*map(len, states.window)], spacing)) / 2
+        rate = states.rim**2 * max(spacing) / 2**self._lattice.refinements
+        return states.values - states.inner - rate * reach
 
     def _solve(
         self, solver: Callable[[int], LocalStates], windows: list[Window], widths: list[float]
@@ -246,7 +246,7 @@ def _distinct(pool: Pool, mass: Array) -> Array:
 
     def take(k: int) -> None:
         column = rest[:, k] / math.sqrt(rest[k, k])
-        touched = np.flatnonzero(column)
+        touched = np.flatnonzero(np.abs(column) > 1e-6)
         rest[np.ix_(touched, touched)] -= np.outer(column[touched], column[touched])
         chosen.append(k)
 
