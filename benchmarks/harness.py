@@ -4,6 +4,7 @@ import importlib
 import json
 import os
 import resource
+import signal
 import subprocess
 import sys
 import time
@@ -63,7 +64,7 @@ def isolated(function, *arguments, ranks=1):
     run = subprocess.run(
         [*launcher, sys.executable, __file__, call], stdout=subprocess.PIPE, check=False
     )
-    if run.returncode == -14:
+    if run.returncode == -signal.SIGALRM:
         return None
     run.check_returncode()
     return json.loads(run.stdout.splitlines()[-1])

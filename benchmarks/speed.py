@@ -45,7 +45,10 @@ def run_peer(peer, name, count, limit):
     data = case(name)
     solve = peers.prepare(peer, data["values"], data["refinements"], count)
     signal.setitimer(signal.ITIMER_REAL, limit)
-    values, seconds = timed(solve)
+    try:
+        values, seconds = timed(solve)
+    except MemoryError:
+        return {"values": [], "seconds": np.inf}
     signal.setitimer(signal.ITIMER_REAL, 0)
     return {"values": np.sort(values)[:count], "seconds": seconds}
 
@@ -60,6 +63,9 @@ def race(name, count, exact):
     for peer in PEERS if "3d" in name or "level9" in name else PEERS[::-1]:
         if (run := isolated(run_peer, peer, name, count, best)) is None:
             cells[peer] = f"> {best:.3g} s"
+            continue
+        if run["seconds"] == np.inf:
+            cells[peer] = "no memory"
             continue
         cells[peer] = f"{run['seconds']:.3g} s"
         if (off := error(run["values"], exact)) < 1e-7:

@@ -15,11 +15,11 @@ def main(level=10, count=30):
         problem = fdloc.Problem(family(1, level, seed=2, beta=2 * 4**level), refinements=3)
         states = fdloc.eigenstates(problem, count)
         spectra.append(states.eigenvalues / 4**level)
+        localized = family is fdloc.potentials.checkerboard
         for k in range(3):
-            plots.draw(each, states.array(k), problem.box, "$u$", title=family.__name__)
-        each.legend(
-            ["$u_1$", "$u_2$", "$u_3$"], loc="lower left" if each is axes[0] else "upper left"
-        )
+            style = {"title": family.__name__, "log": localized}
+            plots.draw(each, states.array(k), problem.box, "$|u|$" if localized else "$u$", **style)
+        each.legend(["$u_1$", "$u_2$", "$u_3$"], loc="upper center" if localized else "lower left")
     widths = fdloc.landscapes.valleys(problem, number=count)[1]
 
     numbers, spectrum = np.arange(1, count + 1), axes[2]

@@ -30,7 +30,7 @@ def panels(count: int, columns: int = 3) -> tuple[Figure, list[Any]]:
     """A figure with `count` axes in rows."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(4.4 * columns, 3.6 * rows), layout="constrained")
+    figure = Figure(figsize=(4.6 * columns, 3.6 * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
@@ -46,7 +46,7 @@ def draw(
 ) -> None:
     """Draw an array over a box's cells or nodes: a curve in 1D, a picture with a colour bar in 2D.
 
-    In 3D, the picture is the maximum along z. With `log` it shows six decades of the modulus.
+    In 3D, the picture is the maximum along z. With `log` it shows up to six decades of |values|.
     `style` goes to Matplotlib's ``plot`` or ``imshow``.
     """
     values = np.abs(values) if log else values
@@ -63,15 +63,18 @@ def draw(
     if box.dim == 3:
         values, label = np.fmax.reduce(values, axis=2), f"{label}, maximum along $z$"
     if log:
-        style["norm"] = LogNorm(top * 10.0**-_DECADES, top)
-        values = values.clip(top * 10.0**-_DECADES)
+        bottom = np.clip(np.nanpercentile(values, 25), top * 10.0**-_DECADES, top / 10)
+        style["norm"], values = LogNorm(bottom, top), values.clip(bottom)
     extent = [box.origin[a] + end * box.lengths[a] for a in (0, 1) for end in (0, 1)]
     aspect = "equal" if 0.2 < box.lengths[0] / box.lengths[1] < 5 else "auto"
     image = axes.imshow(
         values.T, origin="lower", extent=extent, aspect=aspect, **{"cmap": "magma", **style}
     )
     axes.set_ylabel("$y$")
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=label)
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=label)
+    if not log:
+        bar.formatter.set_powerlimits((-2, 4))
+        bar.ax.yaxis.set_offset_position("left")
 
 
 def save(figure: Figure, path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, dpi: float = 150) -> None:
@@ -100,21 +103,19 @@ def _draw_potential(axes: Any, problem: "Problem") -> None:
 def result_figure(result: Result) -> Figure:
     """The potential, and the moduli of the lowest states on a logarithmic scale."""
     assert isinstance(result, Eigenstates | GroundState)
+    count, box = min(len(result._fields), _MOST_STATES), result.problem._tiling
+    states = [result._fields.array(k, _MOST_NODES[box.dim]) for k in range(count)]
     if isinstance(result, GroundState):
-        titles = [rf"$\delta$ = {result.delta:g}, $E$ = {result.energy:.7g}"]
+        figure, axes = panels(3)
+        title = rf"$\delta$ = {result.delta:g}, $E$ = {result.energy:.7g}"
+        draw(axes[1], states[0] ** 2, box, "$u^2$", title=title)
+        titles = [rf"$\lambda$ = {result.chemical_potential:.6g}"]
     else:
-        titles = [
-            rf"$\lambda_{{{k}}}$ = {value:.7g}"
-            for k, value in enumerate(result.eigenvalues[:_MOST_STATES], 1)
-        ]
-    figure, axes = panels(1 + len(titles), 3 if len(titles) < 6 else 4)
+        figure, axes = panels(1 + count, 3 if count < 6 else 4)
+        titles = [rf"$\lambda_{{{k + 1}}}$ = {result.eigenvalues[k]:.7g}" for k in range(count)]
     _draw_potential(axes[0], result.problem)
-    for k, title in enumerate(titles):
-        values, box = (
-            result._fields.array(k, _MOST_NODES[result.problem.dim]),
-            result.problem._tiling,
-        )
-        draw(axes[k + 1], values, box, "$|u|$", title=title, log=True)
+    for each, values, title in zip(axes[-count:], states, titles, strict=True):
+        draw(each, values, box, "$|u|$", title=title, log=True)
     return figure
 
 

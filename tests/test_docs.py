@@ -11,10 +11,14 @@ from reference import ROOT, run
 import fdloc
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = re.compile(r"^```python\n(.*?)^```|^(?:mpiexec -n (\d+) )?(fdloc [^\n]*--[^\n]*)$", re.M | re.S)
+EXAMPLES = re.compile(
+    r"^```python\n(.*?)^```|^(?:mpiexec -n (\d+) )?(fdloc [^\n]*--[^\n]*)$", re.M | re.S
+)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLES.search(p.read_text())], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLES.search(p.read_text())], ids=lambda p: p.name
+)
 def test_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

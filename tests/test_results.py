@@ -55,7 +55,7 @@ def test_round_trip(result, tmp_path):
 
 def test_plot(result, tmp_path):
     figure = result.plot(tmp_path / "states.png")
-    assert len(figure.axes) == 1 + (len(result) if isinstance(result, fdloc.Eigenstates) else 1)
+    assert len(figure.axes) == 1 + (len(result) if isinstance(result, fdloc.Eigenstates) else 2)
     assert np.asarray(Image.open(tmp_path / "states.png").convert("L")).std() > 10
 
 

@@ -103,7 +103,9 @@ class Pool:
         self._grid = lattice.box.refined(lattice.refinements)
         self._period = self._grid.cells if lattice.wraps else None
         sizes = [len(member.values) for member in members]
-        memory.require(50 * sum(sizes) ** 2, f"comparing {sum(sizes):,} local states", "ask for fewer")
+        memory.require(
+            50 * sum(sizes) ** 2, f"comparing {sum(sizes):,} local states", "ask for fewer"
+        )
         self.owner = np.repeat(np.arange(len(members)), sizes)
         self.rows = [slice(end - n, end) for end, n in zip(np.cumsum(sizes), sizes, strict=True)]
         self.values = np.concatenate([member.values for member in members])

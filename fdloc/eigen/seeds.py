@@ -34,6 +34,8 @@ def seed_states(
     """
     if math.prod(map(len, lattice.nodes)) <= _SMALL or min(map(len, lattice.nodes)) == 0:
         return []
+    if lattice.values.max() == floor:  # no wells at all
+        return []
     windows = promising(lattice, count, floor, comm)
     if len(windows) < least or sum(map(volume, windows)) > 0.6 * volume(lattice.window):
         return []

@@ -1,0 +1,86 @@
+"""Each demo at a small size. The numbers come from the oracle or the paper where they can."""
+
+import runpy
+
+import numpy as np
+import oracle
+import pytest
+from reference import ROOT
+
+from fdloc import potentials
+
+UNIFORM = potentials.uniform(2, 4, seed=45).values
+SPECKLE = potentials.speckle(3, 3, seed=1281).values
+
+
+@pytest.fixture
+def demo(request, tmp_path, monkeypatch):
+    """The `main` of the demo that the test is named after. It must leave its figure behind."""
+    name = request.node.name.removeprefix("test_")
+    monkeypatch.chdir(tmp_path)
+    yield runpy.run_path(str(ROOT / "demos" / f"{name}.py"))["main"]
+    assert (tmp_path / f"{name}.png").stat().st_size > 5000
+
+
+def test_every_demo_has_a_test():
+    assert all(f"test_{path.stem}" in globals() for path in (ROOT / "demos").glob("*.py"))
+
+
+def test_random_2d(demo):
+    values, bounds = demo(4)
+    assert values == pytest.approx(oracle.eigenvalues(UNIFORM, 2, 5), rel=1e-8)
+    assert bounds == pytest.approx(values, rel=2e-3)
+
+
+def test_prototypes(demo):
+    assert demo(6) == pytest.approx([3.75, 2.5, 0.6], abs=0.3)
+
+
+def test_periodic_and_random(demo):
+    families = potentials.periodic, potentials.checkerboard
+    exact = [oracle.eigenvalues(f(1, 7, seed=2, beta=2 * 4**7).values, 3, 1)[0] for f in families]
+    assert demo(7, 8) == pytest.approx([*np.divide(exact, 4**7), 5])
+
+
+def test_condition_numbers(demo):
+    found = demo((4,), (0, 1))
+    papers = [25.4628868875912, 100.897185940403, 402.653822590254]
+    assert found[None] == pytest.approx(papers, rel=1e-12)
+    A = oracle.discretize(potentials.checkerboard(2, 4, seed=0, alpha=0).values, 1)[0]
+    assert found[4][1] == pytest.approx(np.linalg.cond(A.toarray(), 1))
+
+
+def test_greens_function(demo):
+    assert demo(4) == pytest.approx([2.014, 1.136], abs=1e-3)
+
+
+def test_landscape_gallery(demo):
+    assert demo(4) == pytest.approx(1.07354, abs=1e-5)
+
+
+def test_block_steps(demo):
+    assert demo(4) == pytest.approx([1.09e-3, 2.10e-4], rel=0.01)
+
+
+def test_spectrum(demo):
+    assert demo(4) == pytest.approx([5.2e-2, 1.21e-1, 7.1e-6], rel=0.02)
+
+
+def test_speckle_3d(demo):
+    exact = oracle.eigenvalues(SPECKLE, 1, 1)[0]
+    assert demo(3) == pytest.approx([exact, exact], rel=1e-5)
+
+
+def test_timing_table(demo):
+    lowest = np.concatenate(list(demo([(3, 4)]).values()))
+    assert lowest == pytest.approx(oracle.eigenvalues(SPECKLE, 1, 1)[0], rel=1e-5)
+
+
+def test_condensate(demo):
+    values = potentials.uniform(2, 3, seed=145).values
+    exact = [[oracle.ground_state(values, 1, delta)[0]] * 2 for delta in (1, 10, 100)]
+    assert np.array(demo(3)) == pytest.approx(np.array(exact), rel=1e-8)
+
+
+def test_trap_and_speckle(demo):
+    assert demo(4) == pytest.approx(12.1725226, abs=1e-6)
