@@ -26,7 +26,8 @@ class AssembledSystem(Pencil):
         self.comm, self.dim, self.unknowns = problem.comm, problem.dim, problem.unknowns
         size = 120 * 3**self.dim * self.unknowns / self.comm.size
         memory.require(size, f"assembling {self.unknowns:,} unknowns with Firedrake")
-        self._problem, self._mesh, self.floor = problem, problem._discrete, problem._scale.floor
+        self._problem, self._mesh, self._scale = problem, problem._discrete, problem._scale
+        self.floor = self._scale.floor
         self._inner = self._mesh.inner
         self.size = int(self._inner.sum())
         self.free = np.ones(self.size, bool)
@@ -65,7 +66,7 @@ class AssembledSystem(Pencil):
 
     def preconditioner(self, shift: float, density: Array | None = None) -> Preconditioner:
         """The cycle with a solve on the ε-level, which needs a shift below its spectrum."""
-        lowest = self.floor - self._problem._scale.least
+        lowest = self.floor - self._scale.least
         coarsest = self._prolongations[-1].size[1] if self._prolongations else self.unknowns
         if coarsest > _DIRECT[self.dim]:
             levels = matrix_levels(self._shifted(lowest, density), self._prolongations)

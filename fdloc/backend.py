@@ -26,7 +26,8 @@ __all__ = ["PETSc", "SLEPc", "fd", "get_function_space", "get_level"]
 def whole_boundary(mesh: Any) -> list[str]:
     """The names of all boundary parts: "on_boundary" leaves out an extruded mesh's ends."""
     ends = mesh.extruded and not mesh.extruded_periodic
-    return ["on_boundary", "top", "bottom"] if ends else ["on_boundary"]
+    sides = mesh.comm.allreduce(mesh.exterior_facets.set.size) > 0  # Firedrake warns if empty
+    return ["on_boundary"] * sides + ["top", "bottom"] * ends
 
 
 def broken(space: Any) -> Any:

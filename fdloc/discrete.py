@@ -72,7 +72,6 @@ class Discrete:
             terms.append(self._sampled(self._terms.cells))
         return sum(terms[1:], terms[0])
 
-    @cached_property
     def floor(self) -> float:
         """The least value of V at the quadrature points: a lower bound for the eigenvalues."""
         points = backend.quadrature_space(self.mesh, _DEGREE[self._tiling.dim])
@@ -87,7 +86,11 @@ class Discrete:
         """A callable of x, or UFL on any mesh of the hierarchy, as a scalar on the fine mesh."""
         x = fd.SpatialCoordinate(self.mesh)
         with together(self._comm):
-            given = formula if hasattr(formula, "ufl_shape") else formula(x)
+            try:
+                given = formula if hasattr(formula, "ufl_shape") else formula(x)
+            except (TypeError, ValueError) as error:
+                error.add_note("x is symbolic: write ufl.exp or ufl.conditional, not NumPy or `if`")
+                raise
             try:
                 result = ufl.as_ufl(given)
             except (TypeError, ValueError):

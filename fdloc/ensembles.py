@@ -80,6 +80,8 @@ def ensemble(
     options: dict[str, Any] = {"tol": checks.tolerance(tol)}
     if delta is None:
         options |= {"count": checks.integer("count", count, 1), "certify": bool(certify)}
+    elif certify:
+        raise ValueError("certify is for eigenstates; ground states with delta are always checked")
     else:
         options["delta"] = checks.real("delta", delta, 0)
     target = on_first_rank(comm, lambda: writable(path))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Array
+from .box import Box
 from .fields import Fields, GridFields, overlaps
 from .mesh_fields import MeshFields
 
@@ -29,11 +30,24 @@ def observe(fields: Fields, k: int) -> Observables:
     return _on_grid(fields, k) if isinstance(fields, GridFields) else _on_mesh(fields, k)
 
 
-def _decay_length(shells: Array, width: float) -> float:
-    """ξ from the mass in shells around the centre: outside r lies a share ~ exp(−2r/ξ) of it."""
-    outside = np.cumsum(shells[::-1])[::-1] / shells.sum()
-    radii = np.interp(-np.log(_TAIL), -np.log(outside.clip(1e-300)), np.arange(len(shells)) * width)
-    return 2 * float(radii[1] - radii[0]) / math.log(_TAIL[0] / _TAIL[1])
+def _decay_length(shells: Array, width: float, farthest: float, dim: int) -> float:
+    """ξ from the mass in shells around the centre: outside r lies a share ~ exp(−2r/ξ) of it.
+
+    A tail that nears the `farthest` point of the domain is cut off, and would look steep. Then the
+    ξ of an exponential with the same mean square radius stands in.
+    """
+    radii, shares = np.arange(len(shells)) * width, shells / shells.sum()
+    outside = np.cumsum(shares[::-1])[::-1].clip(1e-300)
+    near, far = np.interp(-np.log(_TAIL), -np.log(outside), radii)
+    length = 2 * float(far - near) / math.log(_TAIL[0] / _TAIL[1])
+    if far < 0.6 * farthest:
+        return length
+    return max(length, 2 * math.sqrt(shares @ radii**2 / (dim * (dim + 1))))
+
+
+def _farthest(centre: Array, box: Box) -> float:
+    """The distance from a point to the farthest corner of a box."""
+    return math.hypot(*np.maximum(centre - box.origin, np.add(box.origin, box.lengths) - centre))
 
 
 def _cell_integrals(u: Array) -> tuple[Array, Array, list[Array]]:
@@ -102,7 +116,9 @@ def _on_grid(fields: GridFields, k: int) -> Observables:
         radii.append((np.sqrt(sum(np.ix_(*squares))) / width).astype(int).ravel())
     shells = np.bincount(np.concatenate(radii), np.concatenate([p[1].ravel() for p in pieces]))
     ratio = float(sum(piece[2] for piece in pieces))
-    return Observables(centre + grid.origin, ratio, _decay_length(np.r_[shells, 0], width))
+    centre += grid.origin
+    farthest = math.hypot(*grid.lengths) / 2 if fields.periodic else _farthest(centre, grid)
+    return Observables(centre, ratio, _decay_length(np.r_[shells, 0], width, farthest, grid.dim))
 
 
 def _on_mesh(fields: MeshFields, k: int) -> Observables:
@@ -119,4 +135,5 @@ def _on_mesh(fields: MeshFields, k: int) -> Observables:
     width = math.hypot(*fields.grid.lengths) / (_SHELLS - 2)
     numbers = (np.linalg.norm(middles - centre, axis=1) / width).astype(int)
     shells = total(mesh.comm, np.bincount(numbers, masses, _SHELLS))
-    return Observables(centre, float(fd.assemble(u**4 * fd.dx)), _decay_length(shells, width))
+    length = _decay_length(shells, width, _farthest(centre, fields.grid), len(centre))
+    return Observables(centre, float(fd.assemble(u**4 * fd.dx)), length)

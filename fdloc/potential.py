@@ -96,6 +96,18 @@ class Potential:
 
     __rmul__ = __mul__
 
+    def __truediv__(self, divisor: float) -> "Potential":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Potential":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Potential | PotentialSum":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Potential | PotentialSum":
+        return -self + other
+
     def scaled(self, alpha: float, beta: float) -> "Potential":
         """The potential stretched linearly to have the minimum `alpha` and the maximum `beta`."""
         alpha = checks.real("alpha", alpha)

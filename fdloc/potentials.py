@@ -41,7 +41,10 @@ class _Draw:
     @property
     def range(self) -> tuple[float, float]:
         if self.beta < self.alpha:
-            raise ValueError(f"beta must be at least alpha = {self.alpha:g}, got {self.beta:g}")
+            raise ValueError(
+                f"beta must be at least alpha = {self.alpha:g}, got {self.beta:g}; the defaults "
+                "are alpha = 1 and beta = 5/ε², so a large box needs one of them set"
+            )
         return self.alpha, self.beta
 
     def two_valued(self, low: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import zlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -163,9 +164,12 @@ class Problem:
 
         return Discrete(self)
 
-    @cached_property
+    @property
     def _scale(self) -> Scale:
-        floor = self._discrete.floor if self.cell_values is None else float(self.cell_values.min())
+        """Not cached, since a formula follows the constants in it."""
+        floor = (
+            self._discrete.floor() if self.cell_values is None else float(self.cell_values.min())
+        )
         return Scale(floor, 1e-3 / max(self._tiling.lengths) ** 2)
 
     @property
@@ -260,6 +264,8 @@ def _checked_mesh(domain: Any, comm: MPI.Comm | None) -> Any:
 
 def _placed(potential: Any, domain: Box | None, on_box: bool) -> tuple[PotentialSum, Box]:
     """A potential's terms, and the box of ε-cells or tiles that they are checked to cover."""
+    if isinstance(potential, str | os.PathLike):
+        raise TypeError(f"potential is a file name; pass fdloc.read_potential({str(potential)!r})")
     place = () if domain is None else (domain.lengths, domain.origin)
     if isinstance(potential, PotentialSum):
         terms = potential

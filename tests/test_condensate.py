@@ -142,3 +142,10 @@ def test_bad_arguments(delta, options, words):
 def test_a_start_from_another_mesh_is_refused():
     with pytest.raises(ValueError, match="start"):
         fdloc.ground_state(Problem(np.ones(8)), 1, start=ground_state(Problem(np.ones(9)), 1))
+
+
+def test_a_mesh_too_coarse_to_tell_the_ground_state_says_so():
+    problem = Problem(potentials.uniform(2, 5, seed=1, beta=50 * 1024), 0)
+    with pytest.raises(fdloc.ConvergenceError, match="more refinements") as caught:
+        ground_state(problem, 100)
+    assert not caught.value.result.converged and caught.value.result.residual < 1e-6

@@ -221,3 +221,10 @@ print(states.route, states.problem.unknowns, states.centres.shape, "firedrake" i
 """
     done = run("-c", script)
     assert done.stdout == "windows 268402689 (1, 2) False\n", done.stderr
+
+
+@pytest.mark.parametrize("lengths", [(1, 30), (1000, 1), (1, 40, 7)])
+def test_stretched_cells(lengths):
+    potential = potentials.uniform(len(lengths), 9 - 2 * len(lengths), seed=0, lengths=lengths)
+    exact = oracle.eigenvalues(potential.values, 1, 5, lengths)
+    assert error(eigenstates(Problem(potential, 1)).eigenvalues, exact) < 1e-8

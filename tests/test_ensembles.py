@@ -101,3 +101,9 @@ def test_a_stopped_run_resumes_on_other_ranks(tmp_path, stop):
     assert run(*COMMAND, tmp_path / "serial.csv", "--draws", draws).returncode == 0
     assert path.read_text().splitlines()[: len(finished)] == finished
     assert path.read_text() == (tmp_path / "serial.csv").read_text()
+
+
+def test_a_run_that_failed_at_once_does_not_block_the_next(tmp_path):
+    with pytest.raises(ValueError, match="unknowns"):
+        fdloc.ensemble(draw, 2, tmp_path / "draws.csv", count=5000)
+    assert len(fdloc.ensemble(draw, 2, tmp_path / "draws.csv", count=2)) == 2

@@ -37,3 +37,8 @@ def test_localization_length_of_a_square_well(on_mesh):
     assert states.localization_lengths[0] == pytest.approx(
         (0.5 - states.eigenvalues[0]) ** -0.5, rel=0.02
     )
+
+
+def test_an_extended_state_is_as_long_as_its_box_allows():
+    states = eigenstates(Problem(np.zeros(64), 1, boundary="periodic"), 1)
+    assert states.localization_lengths[0] == pytest.approx(2 * np.sqrt(1 / 12 / 2), rel=0.02)

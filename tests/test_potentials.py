@@ -52,6 +52,7 @@ def test_sums_meet_on_common_cells():
     total = Potential([1, 2]) + Potential([0, 10, 20]) + 100
     assert total.values.tolist() == [101, 101, 111, 112, 122, 122]
     assert (np.array([1, 1]) + 2 * Potential([1, 2], lengths=5)).box == Box(2, 5)
+    assert (5 - Potential([2, 4]) / 2 - Potential([1, 1])).values.tolist() == [3, 2]
     assert sum([Potential([1, 2]), Potential([3, 4])]).values.tolist() == [4, 6]
 
 

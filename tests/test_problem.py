@@ -138,3 +138,11 @@ def test_bad_formulas(potential, kind, words):
 def test_a_potential_must_cover_the_mesh():
     with pytest.raises(ValueError, match="does not cover"):
         Problem(fdloc.potentials.uniform(2, 3, seed=0), domain=l_shape(2))
+
+
+def test_a_formula_follows_its_constants():
+    height = fd.Constant(1.0)
+    problem = Problem(lambda x: height, 1, domain=Box(16))
+    before = eigenstates(problem, 2).eigenvalues
+    height.assign(-1e4)
+    assert eigenstates(problem, 2, method="slepc").eigenvalues == pytest.approx(before - 10001)

@@ -84,6 +84,12 @@ def ground_state(
         residual=found.residual / found.state.scale,
         history=tuple(goal.history),
     )
+    if found.trapped:
+        raise ConvergenceError(
+            "the minimum found is not the lowest state of A + δN(u), so it may not be the ground "
+            "state: the mesh is too coarse for this potential and delta; use more refinements",
+            result,
+        )
     if method == "auto" and not found.converged:
         message = f"the ground state missed tol={tol:g}: its residual is {result.residual:.1e}"
         raise ConvergenceError(message, result)

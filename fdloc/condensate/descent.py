@@ -71,6 +71,8 @@ class Descent:
         self.state = Condensate(system, goal, start)
         self._steps, self._adapted, self._root_mass = 0, self.state, root_mass(system)
         self._adapt(force=True)
+        self.trapped = False
+        """Whether `settle` ended in a minimum that is not the lowest state of A + δN(u)."""
         self.gap = 1e-4 * self.state.scale
         """A guess below the Hessian's lowest eigenvalue, which `lower_state` confirms or lowers."""
 
@@ -110,8 +112,12 @@ class Descent:
 
     def settle(self) -> bool:
         """Descend to the ground state, leaving every excited state on the way."""
+        excited = None
         for _ in range(_MAX_RECOVERIES):
             if not self.descend():
+                return False
+            if excited and self.state.energy > excited.energy - 1e-14 * excited.scale:
+                self.trapped = True
                 return False
             try:
                 lower = self.lower_state()
@@ -120,6 +126,7 @@ class Descent:
             if lower is None:
                 return self.descend()  # further, if the gap has turned out smaller
             logger.info("leaving an excited state of energy %.10g", self.state.energy)
+            excited = self.state
             self._rotate(lower)
             self.state.record("recovery")
         return False

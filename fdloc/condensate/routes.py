@@ -34,6 +34,7 @@ class Minimum:
     fields: Fields
     route: str
     converged: bool
+    trapped: bool = False
 
 
 def _with_background(system: Operators, u: Array | None) -> Array:
@@ -51,7 +52,9 @@ def minimize_globally(system: System, goal: Goal, start: Fields | None) -> Minim
     u = _nested_start(system, goal) if start is None else system.vectors(start)[0]
     descent = Descent(system, goal, _with_background(system, u), "global")
     converged, state = descent.settle(), descent.state
-    return Minimum(state, state.residual, system.fields(state.u[None]), "global", converged)
+    return Minimum(
+        state, state.residual, system.fields(state.u[None]), "global", converged, descent.trapped
+    )
 
 
 def _nested_start(system: System, goal: Goal) -> Array | None:
@@ -119,7 +122,14 @@ def minimize_on_windows(
         descent.gap = min(descent.gap, screened - level)
         allowed = descent.energy_target
         if not converged or (not rough and level < screened and rim <= allowed):
-            return Minimum(state, math.hypot(state.residual, rim), fields, "windows", converged)
+            return Minimum(
+                state,
+                math.hypot(state.residual, rim),
+                fields,
+                "windows",
+                converged,
+                descent.trapped,
+            )
         each = np.array([0.5 * allowed / math.sqrt(len(pieces))])
         if level < screened:
             windows = [piece.larger(lattice, np.zeros(1, int), each) for piece in pieces]

@@ -18,11 +18,20 @@ def _settings_of(path: Path) -> Path:
     return path.with_name(path.name + ".json")
 
 
+def _has_rows(path: Path) -> bool:
+    """Whether a file holds anything but the header that a run without results leaves."""
+    if not path.exists():
+        return False
+    with path.open("rb") as file:
+        header = file.readline()
+        return bool(header and (file.read(1) or not header.startswith(b"seed,converged,")))
+
+
 def witness_seed(path: Path, default: int) -> int:
     """The seed whose potential identifies the run in `path`, or `default` for a new run."""
     try:
         stored = json.loads(_settings_of(path).read_text())["parameters"]["witness_seed"]
-        return int(stored) if path.stat().st_size else default
+        return int(stored) if _has_rows(path) else default
     except (OSError, ValueError, KeyError, TypeError):
         return default
 
@@ -37,7 +46,7 @@ class Journal:
     def start(self, parameters: Mapping[str, Any]) -> None:
         """Begin the files, or check that they belong to a run with these parameters."""
         parameters = json.loads(json.dumps(parameters, default=lambda number: number.item()))
-        if not self._path.exists() or self._path.stat().st_size == 0:
+        if not _has_rows(self._path):
             with replacing(self._settings) as scratch:
                 scratch.write_text(
                     json.dumps({"format_version": 1, "parameters": parameters}, indent=1)

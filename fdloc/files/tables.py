@@ -16,15 +16,16 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CLEAN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--\u00a0\u00a0\u00a0", "\ufeff\u200b\x1a")
-_COMMENT = re.compile(r'^\W*?"?\s*[#%!].*|(?:\s[#%!]\s|#|//|\s[%!](?=[^\W\d])).*')
-_SPREADSHEET_ERROR = re.compile(
-    r"#(N/A|NV|DIV/0!|VALUE!|NUM!|REF!|NAME\?|WERT!|ZAHL!|#+(?=[,;\t]))"
-)
+_COMMENT = re.compile(r'^[\s"]*[#%!].*|(?:^|(?<=[\s,;|]))(?:[#%!]|//).*')
+# What programs write in place of a number
+_MISSING = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])|#{3,}(?=[,;\t])|^\s*(None|NULL|null|\*{4,20})\s*$")
 _NUMERIC = r"[+-]?(\d[\d.,'’\u00a0]*|[.,]\d+)([ed][+-]?\d+)?"
 _NUMBER_LIKE = re.compile(
     rf"\(?{_NUMERIC}([+-]{_NUMERIC})?[ij]?\)?|[+-]?(nan|inf|infinity)|n/?a", re.I
 )
 _PAIR = re.compile(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*")
+_GROUPED = re.compile(r"\s*[+-]?\d{1,3}( \d{3})+,\d+\s*")
+_LISTED = re.compile(r"\s*[+-]?\d+,\d+(, +[+-]?\d+(,\d+)?)+\s*")
 _COMPLEX = re.compile(r".*\d\s*[ij]\)?", re.I)
 _COORDINATES = re.compile(r"(x|y|z|ix|iy|iz|index|position)\s*([\[(/_].*)?", re.I)
 
@@ -34,10 +35,12 @@ Row = tuple[int, list[str]]
 
 def read_table(data: bytes, decimal: str | None = None) -> Array:
     """The numbers of a table, rows first. A single row or column gives a 1D array."""
-    titles, lines = _lines(_decoded(data))
+    text = re.split(r"\r\n|\r|\n", _decoded(data))
+    titles, lines = _lines(text)
     separator = _separator(lines, decimal)
-    rows = _rectangular([(number, _split(text, separator)) for number, text in lines])
+    rows = _rectangular([(number, _split(line, separator)) for number, line in lines])
     _check_titles(titles, separator, len(rows[0][1]))
+    _check_skipped(text, rows, separator)
     rows = _without_labels(rows)
     convert = _converter(decimal or _decimal_mark(rows, separator))
     table = np.empty((len(rows), len(rows[0][1])))
@@ -67,11 +70,11 @@ def _words(text: str) -> list[str]:
     return re.findall(r'[^ \t;,|"\']+', text)
 
 
-def _lines(text: str) -> tuple[list[Line], list[Line]]:
+def _lines(text: list[str]) -> tuple[list[Line], list[Line]]:
     """The title lines and the table's lines, with their numbers and without comments."""
     lines = []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        if any(mark in line for mark in "#%!/") and not _SPREADSHEET_ERROR.search(line):
+    for number, line in enumerate(text, 1):
+        if any(mark in line for mark in "#%!/") and not _MISSING.search(line):
             line = _COMMENT.sub("", line)
         if line.strip(" \t;,|\"'\u00a0\f"):
             lines.append((number, line))
@@ -92,6 +95,12 @@ def _separator(lines: list[Line], decimal: str | None) -> str:
     for separator in ";|":
         if separator in bare:
             return separator
+    for pattern in (_GROUPED, _LISTED):
+        if all(pattern.fullmatch(line) for _, line in lines):
+            raise ValueError(
+                f"line {lines[0][0]}: {lines[0][1].strip()[:40]!r} is ambiguous, as it is unclear "
+                "where its numbers end; separate them with semicolons"
+            )
     # Blanks between numbers, with no comma next to them, show that commas are within the numbers.
     within = re.search(r"[^\s,][ \t]+[^\s,]", bare) and not re.search(
         r",[ \t]+\S|[ \t],[ \t]", bare
@@ -148,24 +157,38 @@ def _rectangular(rows: list[Row]) -> list[Row]:
 
 
 def _check_titles(titles: list[Line], separator: str, width: int) -> None:
-    """Refuse a title that is more likely a damaged row, or that announces coordinates."""
+    """Refuse a title that is more likely a damaged row."""
     for number, text in titles:
         cells = _split(text, separator)
         numeric = [bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells]
-        if len(cells) == width:
-            if 2 * sum(numeric) >= width or (
-                width == 1 and re.fullmatch(r"[+-]?\.?\d[\w.,]*", cells[0])
-            ):
-                column = numeric.index(False) if False in numeric else 0
-                raise ValueError(
-                    _complaint(number, column, cells[column])
-                    + "; if the line is a title, start it with #"
-                )
-            if 1 < width < 5 and _COORDINATES.fullmatch(cells[0]):
-                raise ValueError(
-                    f"line {number} names a column {cells[0]!r}, but the table must hold only the "
-                    "potential's values, laid out as the grid; leave out the coordinates"
-                )
+        if width == 1:
+            damaged = _MISSING.search(text) or re.fullmatch(
+                r"(\w+ (?=\d+[.,]))?[+-]?\.?\d\S*", text.strip()
+            )
+        else:
+            damaged = 2 * sum(numeric) >= max(width, len(cells)) and (
+                len(cells) == width or numeric[0]
+            )
+        if damaged:
+            column = numeric.index(False) if False in numeric else 0
+            advice = "; if the line is a title, start it with #"
+            raise ValueError(_complaint(number, column, cells[column]) + advice)
+
+
+def _check_skipped(text: list[str], rows: list[Row], separator: str) -> None:
+    """Refuse a header of coordinates, and a lone column's cell that would pass for a blank line."""
+    first, width = rows[0][0], len(rows[0][1])
+    above = [(number, line) for number, line in enumerate(text[: first - 1], 1) if line.strip()]
+    for number, line in above[-2:]:
+        cells = _split(line.lstrip("#%!/ "), separator)
+        if 1 < width < 5 and len(cells) == width and _COORDINATES.fullmatch(cells[0]):
+            raise ValueError(
+                f"line {number} names a column {cells[0]!r}, but the table must hold only the "
+                "potential's values, laid out as the grid; leave out the coordinates"
+            )
+    for number in range(first, rows[-1][0]) if width == 1 else ():
+        if re.fullmatch(r'""|#{3,20}', line := text[number - 1].strip()):
+            raise ValueError(_complaint(number, 0, line.strip('"')))
 
 
 def _without_labels(rows: list[Row]) -> list[Row]:

@@ -136,8 +136,9 @@ class StencilCycle:
         grids = [each for each in grids if each.layout.size > 0 and min(each.layout.shape) > 2]
         degrees = [1] * len(grids)
         if not local:
-            # Jacobi smooths stretched cells poorly, and more sweeps make up for it.
-            degrees = [math.ceil(max(grid.sides) / 1.3)] * len(grids)
+            # Jacobi smooths stretched cells poorly, and more sweeps make up for it. Too
+            # many would overflow on the negative part of a shifted operator.
+            degrees = [min(math.ceil(max(grid.sides) / 1.3), 6)] * len(grids)
             degrees[-1] = max(degrees[-1], 3 if len(grids) > 1 else 2)
             while grids[-1].refinements == 0 and (coarser := _coarsened(grids[-1])):
                 grids.append(coarser)
