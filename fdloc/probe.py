@@ -44,4 +44,4 @@ def state_below(
             return None
         p *= rho / before
         p += z
-    raise Undecided
+    raise Undecided("a search for further states did not end")

@@ -85,8 +85,11 @@ class _Iteration:
         while len(values := self.block.values) < system.unknowns:
             top = values[task.count - 1]
             self._update_shift(task.count - 1)
-            lifted = system.apply(self.block.x)[1]
-            lifted *= np.sqrt(2 * values[-1] - min(self._shift, top) - values)[:, None]
+            # A rough guard may hold a part of a missed state, and lifting it would hide that.
+            exact = self.block.residuals <= self._targets()[task.count - 1]
+            exact[: task.count] = True
+            lifted = system.apply(self.block.x[exact])[1]
+            lifted *= np.sqrt(2 * values[-1] - min(self._shift, top) - values[exact, None])
             energy = top - 0.5 * task.tol * task.scale(top)
             try:
                 missed = state_below(system, self._precondition, energy, lifted, next(self._seeds))

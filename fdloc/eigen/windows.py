@@ -19,6 +19,7 @@ from scipy.sparse.csgraph import connected_components
 from ..arrays import Array, Block
 from ..lobpcg import Lobpcg, rayleigh_ritz, residual_target
 from ..parallel import shared_map
+from ..probe import Undecided, state_below
 from ..stencil import Lattice, Window, volume
 from ..system import gram, random_block
 from .local import LocalStates, Pool, WindowSystem
@@ -44,7 +45,7 @@ def solve_on_windows(lattice: Lattice, task: Task, comm: MPI.Comm) -> Solution |
     """The lowest states, or None if they are not localized enough for windows."""
     try:
         return _Search(lattice, task, comm).run()
-    except _NotLocalized as reason:
+    except (_NotLocalized, Undecided) as reason:
         logger.info("turning to a global iteration: %s", reason)
         return None
 
@@ -131,27 +132,30 @@ class _Search:
         return shared_map(self._comm, solver, range(len(windows)), costs)
 
     def _survey(self, window: Window) -> LocalStates:
-        """The states of a window that may be wanted, from noise, and one more above them."""
+        """The states of a window that may be wanted, or else its lowest one."""
         system, count = WindowSystem(self._lattice.on(window)), self._task.count
         precondition = system.preconditioner(self._top - 0.15 * self._height)
-        start = random_block(system, min(2, system.unknowns))
-        start[0] += system.free
-        block = Lobpcg(system, precondition(start))
+        block = Lobpcg(system, precondition(system.free[None].astype(float)))
         for step in range(5 * _MAX_STEPS):
             if not block.fresh:
                 block.measure()
             values, width = block.values, len(block.values)
             top = min(self._top, values[count - 1]) if width >= count else self._top
             margin = _SURVEY * (top - self._task.floor)
-            rough = block.residuals > np.maximum(0.3 * np.abs(values - top), 0.3 * margin)
-            if values[-1] < top + margin and width < system.unknowns:
-                noise = random_block(system, min(width // 2 + 1, system.unknowns - width), step + 1)
-                block = Lobpcg(system, np.vstack([block.x, precondition(noise)]))
-            elif rough.any():
+            rough = block.residuals > 0.3 * np.maximum(np.abs(values - top), margin)
+            if rough.any():
                 block.step(precondition, rough)
-            else:
-                low = max(np.count_nonzero(values < top + margin), 1)
-                return system.measure(block.x[:low], values[:low], block.residuals[:low])
+                continue
+            low = np.count_nonzero(values < top + 1.5 * margin)
+            lifted = system.apply(block.x[:low])[1]
+            lifted *= np.sqrt(top + 10 * margin - values[:low, None])
+            missed = state_below(system, precondition, top + margin, lifted, step)
+            if missed is None:
+                kept = slice(max(low, 1))
+                return system.measure(block.x[kept], values[kept], block.residuals[kept])
+            # A valley with two states tends to have more.
+            noise = random_block(system, min(width // 2, system.unknowns - width), step + 1000)
+            block = Lobpcg(system, np.vstack([block.x, missed, precondition(noise)]))
         raise _NotLocalized("a window converges slowly")
 
     def _grow(self, pool: Pool, distinct: Array, rough: Array) -> list[LocalStates]:
