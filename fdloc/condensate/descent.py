@@ -112,13 +112,17 @@ class Descent:
 
     def settle(self) -> bool:
         """Descend to the ground state, leaving every excited state on the way."""
-        excited = None
+        excited, fruitless = None, 0
         for _ in range(_MAX_RECOVERIES):
             if not self.descend():
                 return False
             if excited and self.state.energy > excited.energy - 1e-14 * excited.scale:
-                self.trapped = True
-                return False
+                # Perhaps only the state's own error made it look excited. Twice rules that out.
+                if (fruitless := fruitless + 1) == 2:
+                    self.trapped = True
+                    return False
+                if not self.descend(max(0.01 * self.target, 1e-11 * self.state.scale)):
+                    return False
             try:
                 lower = self.lower_state()
             except Undecided:
@@ -139,33 +143,47 @@ class Descent:
         reveals, or an empty well below λ. The Hessian shows that one, as it lifts the filled wells.
         """
         system, state, delta = self._system, self.state, self._goal.delta
-        level = state.chemical_potential - 0.5 * self._goal.tol * state.scale
+        slack = 0.5 * self._goal.tol * state.scale
         self._adapt(force=True)
-        signs = np.array([state.u.clip(min=0), state.u.clip(max=0)])
-        if min(weights := dots(system, signs, signs)) > 0.01 * self._goal.tol * max(weights):
-            search = Lobpcg(Modified(system, 0.0, delta, state.u), np.abs(state.u)[None])
-            for _ in range(_SIGN_STEPS):
-                if search.values[0] < level:
-                    return search.x[0].copy()
-                if search.residuals[0] > 10 * self.target:
-                    search.step(self._precondition, np.ones(1, bool))
+        if (lower := self._better_signs()) is not None:
+            return lower
         hessian = Modified(system, 0.0, 3 * delta, state.u)
         lifted = state.mu[None] * math.sqrt(state.scale)
+
+        def below(energy: float) -> Array | None:
+            return state_below(hessian, self._precondition, energy, lifted, self._steps)
+
         # If the Hessian clears λ by a gap, the energy's error is at most the residual² over it.
         gap = self.gap
-        while gap > self._goal.tol * state.scale:
-            if (
-                state_below(
-                    hessian, self._precondition, state.chemical_potential + gap, lifted, self._steps
-                )
-                is None
-            ):
+        while gap > slack:
+            if below(state.chemical_potential + gap) is None:
                 self.gap = gap
                 return None
             gap /= 100
-        if (lower := state_below(hessian, self._precondition, level, lifted, self._steps)) is None:
+        if (lower := below(state.chemical_potential - slack)) is None:
             self.gap = 0.0
         return lower
+
+    def _better_signs(self) -> Array | None:
+        """Iterate on A + δN(u) from |u|, which near high walls need not be better than u itself."""
+        system, state, goal = self._system, self.state, self._goal
+        signs = np.array([state.u.clip(min=0), state.u.clip(max=0)])
+        if min(weights := dots(system, signs, signs)) <= 0.01 * goal.tol * max(weights):
+            return None
+        search = Lobpcg(Modified(system, 0.0, goal.delta, state.u), np.abs(state.u)[None])
+        for _ in range(_SIGN_STEPS):
+            # The filled wells' levels scatter around λ in proportion to the residual.
+            shortfall = state.chemical_potential - search.values[0]
+            if shortfall > 100 * state.residual + goal.tol * state.scale:
+                return search.x[0].copy()
+            if shortfall > 0:
+                gain = state.energy - Condensate(system, goal, search.x[0]).energy
+                if gain > 0.05 * goal.tol * state.scale:
+                    return search.x[0].copy()
+            if search.residuals[0] <= self.target:
+                break
+            search.step(self._precondition, np.ones(1, bool))
+        return None
 
     def _norms(self, state: Condensate) -> Block:
         """Roughly the Euclidean norms of r and Mu, which the preconditioner wants divided out."""
