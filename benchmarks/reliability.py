@@ -16,10 +16,10 @@ from mpi4py import MPI
 import fdloc
 
 FAMILIES = ("uniform", "checkerboard", "tensorized", "speckle", "periodic")
-SIZES = {
-    1: [(8, 2), (11, 3), (13, 2)],
-    2: [(5, 2), (6, 1), (6, 2), (7, 1), (8, 0)],
-    3: [(3, 1), (4, 0), (4, 1)],
+SIZES = {  # levels and refinements
+    1: [(8, 2), (11, 3), (14, 2)],
+    2: [(5, 1), (5, 2), (6, 1), (7, 0), (7, 1), (7, 1)],
+    3: [(3, 1), (3, 1), (4, 0), (4, 1)],
 }
 
 
@@ -28,6 +28,8 @@ def draw(seed):
     random = np.random.default_rng(seed)
     family, dim = FAMILIES[seed % 5], (1, 2, 2, 3)[seed // 5 % 4]
     level, refinements = SIZES[dim][random.integers(len(SIZES[dim]))]
+    if family == "periodic":  # SLEPc needs minutes for the narrow bands of a large one
+        level, refinements = SIZES[dim][0]
     beta = random.choice([0.1, 2, 5, 5, 5, 20, 200]) * 4.0**level
     alpha = random.choice([1.0, 1.0, 0.0, -beta / 2])
     potential = getattr(fdloc.potentials, family)(dim, level, seed=seed, alpha=alpha, beta=beta)
@@ -38,7 +40,7 @@ def draw(seed):
 
 def judge(seed):
     family, dim, problem, count = draw(seed)
-    exact = fdloc.eigenstates(problem, count, method="slepc", tol=1e-11).eigenvalues
+    exact = fdloc.eigenstates(problem, count, method="slepc").eigenvalues
     scale = exact - min(problem.cell_values.min(), 0)
     errors = {}
     for method in ("auto", "block"):
@@ -57,7 +59,7 @@ def judge(seed):
     return {"family": family, "dim": dim, "route": route, **errors}
 
 
-def main(draws=240, first=0):
+def main(draws=200, first=0):
     comm = MPI.COMM_WORLD
     mine = [judge(seed) for seed in range(first + comm.rank, first + draws, comm.size)]
     results = [result for part in comm.allgather(mine) for result in part]

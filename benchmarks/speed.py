@@ -47,7 +47,7 @@ def run_peer(peer, name, count, limit):
     signal.setitimer(signal.ITIMER_REAL, limit)
     try:
         values, seconds = timed(solve)
-    except MemoryError:
+    except (MemoryError, SystemError, peers.PETSc.Error):  # CHOLMOD's indices overflow in 3D
         return {"values": [], "seconds": np.inf}
     signal.setitimer(signal.ITIMER_REAL, 0)
     return {"values": np.sort(values)[:count], "seconds": seconds}
@@ -65,7 +65,7 @@ def race(name, count, exact):
             cells[peer] = f"> {best:.3g} s"
             continue
         if run["seconds"] == np.inf:
-            cells[peer] = "no memory"
+            cells[peer] = "too large"
             continue
         cells[peer] = f"{run['seconds']:.3g} s"
         if (off := error(run["values"], exact)) < 1e-7:

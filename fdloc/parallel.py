@@ -1,5 +1,6 @@
 """Small MPI helpers."""
 
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
@@ -30,6 +31,14 @@ def share(comm: MPI.Comm, count: int, rank: int | None = None) -> range:
     return range(count * rank // comm.size, count * (rank + 1) // comm.size)
 
 
+def _portable(error: Exception | None) -> Exception | None:
+    """The exception, or its text if it would not survive the way to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank if the body, which must not communicate, raises on any."""
@@ -38,7 +47,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    failures = comm.allgather(failure) if comm.size > 1 else []
+    failures = comm.allgather(_portable(failure)) if comm.size > 1 else []
     for found in (failure, *failures):
         if found is not None:
             raise found

@@ -228,3 +228,10 @@ def test_stretched_cells(lengths):
     potential = potentials.uniform(len(lengths), 9 - 2 * len(lengths), seed=0, lengths=lengths)
     exact = oracle.eigenvalues(potential.values, 1, 5, lengths)
     assert error(eigenstates(Problem(potential, 1)).eigenvalues, exact) < 1e-8
+
+
+def test_a_band_whose_gaps_are_a_millionth():
+    potential = potentials.periodic(2, 5, alpha=-100 * 4**5, beta=200 * 4**5)
+    states = eigenstates(Problem(potential, 2), 3, certify=True)
+    exact = oracle.eigenvalues(potential.values, 2, 3)
+    assert error(states.eigenvalues, exact, potential.values.min()) < 1e-8

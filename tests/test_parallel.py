@@ -105,6 +105,17 @@ def test_errors_reach_every_rank(tmp_path):
         eigenstates(Problem(lambda x: fd.sqrt(x[0] - 0.05), domain=Box(12)))
     with pytest.raises(FileNotFoundError):
         eigenstates(Problem(np.ones(9))).save(folder / "nowhere" / "states.h5")
+
+    class Unpicklable(RuntimeError):
+        pass
+
+    def formula(x):
+        if rank == 2:
+            raise Unpicklable("only here")
+        return x[0]
+
+    with pytest.raises(RuntimeError, match="only here"):
+        eigenstates(Problem(formula, domain=Box(12)))
     with pytest.raises(ZeroDivisionError):
         fdloc.ensemble(lambda seed: np.full(8, 1 / (seed - 4)), 100_000, folder / "draws.csv")
 

@@ -1,13 +1,12 @@
-"""Prove by Sylvester's law of inertia that no state was missed, or else recover it."""
+"""Prove that no state was missed, or else recover it."""
 
 import logging
 
 import numpy as np
 
-from ..arrays import Array
-from ..factor import Factor
 from ..system import System, random_block
 from .extended import solve_extended
+from .inertia import missing_states
 from .solution import Solution, Task
 
 logger = logging.getLogger(__name__)
@@ -28,18 +27,3 @@ def certified(system: System, task: Task, solution: Solution) -> tuple[Solution,
         if not solution.converged:
             break
     return solution, False
-
-
-def missing_states(system: System, task: Task, values: Array) -> int:
-    """How many more eigenvalues than Ritz values lie below a shift next to the last Ritz value."""
-    slack = max(task.tol, 1e-12) * float(task.scale(values[-1]))
-    if (
-        Factor(system, values[-1] + max(0.01 * slack, 1e-9 * float(task.scale(values[-1])))).below
-        == task.count
-    ):
-        return 0
-    # Either a state is missing or a cluster straddles the count. Count again just below the
-    # cluster: whatever lies between there and the last Ritz value equals it within the tolerance.
-    shifts = values[-1] - slack * np.linspace(0.5, 1, 16)
-    shift = shifts[np.abs(shifts[:, None] - values).min(axis=1).argmax()]
-    return Factor(system, shift).below - int(np.count_nonzero(values < shift))

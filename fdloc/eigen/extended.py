@@ -14,6 +14,7 @@ from ..factor import Factor, affordable_after
 from ..lobpcg import Lobpcg, reserve, residual_target
 from ..probe import Undecided, state_below
 from ..system import Preconditioner, System, dots, random_block
+from .inertia import missing_states
 from .solution import Solution, Task
 
 _MAX_STEPS = 2000
@@ -42,6 +43,7 @@ class _Iteration:
         self._precondition: Preconditioner
         width = min(task.count + math.ceil(0.2 * task.count + 1.5), system.unknowns)
         reserve(system, width)
+        self._widest = 2 * task.count + 100
         values = None
         if start is None:
             start, values = self._nested_start(width)
@@ -81,27 +83,34 @@ class _Iteration:
 
     def complete(self) -> bool:
         """Take in states that the start lacked, as in narrow wells that coarse meshes underrate."""
-        system, task = self._system, self._task
-        while len(values := self.block.values) < system.unknowns:
-            top = values[task.count - 1]
-            self._update_shift(task.count - 1)
-            # A rough guard may hold a part of a missed state, and lifting it would hide that.
-            exact = self.block.residuals <= self._targets()[task.count - 1]
-            exact[: task.count] = True
-            lifted = system.apply(self.block.x[exact])[1]
-            lifted *= np.sqrt(2 * values[-1] - min(self._shift, top) - values[exact, None])
-            energy = top - 0.5 * task.tol * task.scale(top)
+        while len(values := self.block.values) < self._system.unknowns:
             try:
-                missed = state_below(system, self._precondition, energy, lifted, next(self._seeds))
+                missed = self._missed()
             except Undecided:
                 return False
-            task.record("probe", values, len(values) + 1)
-            if missed is None:
+            self._task.record("probe", values, len(values) + len(missed))
+            if not len(missed):
                 break
-            self._widen(missed[None])
-            if len(self.block.values) == len(values) or not self.converge():
+            self._widen(missed)
+            if not len(values) < len(self.block.values) < self._widest or not self.converge():
                 return False
         return True
+
+    def _missed(self) -> Block:
+        """Vectors that lead to lower states than the block has, if there are any."""
+        system, task, values = self._system, self._task, self.block.values
+        if self.stage == "direct":  # the probe needs a definite preconditioner, and this is surer
+            return self._noise(min(abs(missing_states(system, task, values[: task.count])), 10))
+        top = values[task.count - 1]
+        self._update_shift(task.count - 1)
+        # A rough guard may hold a part of a missed state, and lifting it would hide that.
+        exact = self.block.residuals <= self._targets()[task.count - 1]
+        exact[: task.count] = True
+        lifted = system.apply(self.block.x[exact])[1]
+        lifted *= np.sqrt(2 * values[-1] - min(self._shift, top) - values[exact, None])
+        energy = top - 0.5 * task.tol * task.scale(top)
+        missed = state_below(system, self._precondition, energy, lifted, next(self._seeds))
+        return np.empty((0, system.size)) if missed is None else missed[None]
 
     def _nested_start(self, width: int) -> tuple[Block | None, Array | None]:
         """The Ritz pairs of the next coarser mesh, once they have settled."""
@@ -179,7 +188,7 @@ class _Iteration:
             return True
         if values[-1] - values[count - 1] < 0.05 * (values[-1] - values[0]):
             extra = min(len(values) - count + 2, system.unknowns - len(values))
-            if extra > 0 and len(values) < 2 * count + 100:
+            if extra > 0 and len(values) < self._widest:
                 self._widen(self._noise(extra))
                 return True
         return False

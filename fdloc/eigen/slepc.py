@@ -11,7 +11,7 @@ from ..factor import Factor, petsc_matrix, reserve_factor
 from ..lobpcg import Lobpcg, reserve
 from ..problem import Problem
 from ..system import random_block
-from .certify import missing_states
+from .inertia import missing_states
 from .solution import Solution, Task
 
 _RESTARTS = 5  # before the target moves closer to the states that are still missing

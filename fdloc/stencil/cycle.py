@@ -133,7 +133,7 @@ class StencilCycle:
         spacing = tuple(side / unit for side in grid.spacing)
         grid = replace(grid, values=(grid.values - shift) * unit**2, spacing=spacing)
         grids = [replace(grid, refinements=r) for r in range(grid.refinements, -1, -1)]
-        grids = [each for each in grids if each.layout.size > 0 and min(each.layout.shape) > 2]
+        grids = [each for each in grids if min(each.layout.shape) > 2]
         degrees = [1] * len(grids)
         if not local:
             # Jacobi smooths stretched cells poorly, and more sweeps make up for it. Too
