@@ -55,12 +55,12 @@ def warm_up(dim):
 
 
 def isolated(function, *arguments, ranks=1):
-    """Call a function of the running script in a fresh process, and add its peak memory in GB.
+    """Call a benchmark's function in a fresh process, and add its peak memory in GB.
 
     Returns None if the process is ended by the alarm that it set.
     """
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    call = json.dumps([Path(sys.argv[0]).stem, function.__name__, arguments])
+    call = json.dumps([Path(function.__code__.co_filename).stem, function.__name__, arguments])
     run = subprocess.run(
         [*launcher, sys.executable, __file__, call], stdout=subprocess.PIPE, check=False
     )

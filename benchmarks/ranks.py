@@ -13,10 +13,6 @@ def run_case(name):
     return speed.run_fdloc(name, 5, repeats=9 if "2d" in name or "level5" in name else 3)
 
 
-def run_scale(dim, level, refinements):
-    return scale.run(dim, level, refinements)
-
-
 def run_ensemble(draws, level):
     from mpi4py import MPI
 
@@ -41,8 +37,8 @@ def main():
     large = ("uniform-2d-level9", "speckle-3d-level5", "speckle-3d-level6")
     for name, *call in [
         *((name, run_case, name) for name in large),
-        ("uniform, 2D, level 12", run_scale, 2, 12, 2),
-        ("uniform, 3D, level 7", run_scale, 3, 7, 1),
+        ("uniform, 2D, level 12", scale.run, 2, 12, 2),
+        ("uniform, 3D, level 7", scale.run, 3, 7, 1),
         ("ensemble of 60, level 7", run_ensemble, 60, 7),
     ]:
         one, two = (isolated(*call, ranks=ranks)["seconds"] for ranks in (1, 2))

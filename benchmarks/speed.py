@@ -25,7 +25,7 @@ PEERS = ("davidson", "cholmod", "eigsh")
 LONGEST = 300  # seconds for any peer
 
 
-def run_fdloc(name, count, method="auto", repeats=3):
+def run_fdloc(name, count, repeats=3):
     import fdloc
 
     data = case(name)
@@ -33,10 +33,17 @@ def run_fdloc(name, count, method="auto", repeats=3):
 
     def solve():
         problem = fdloc.Problem(data["values"], data["refinements"])
-        return fdloc.eigenstates(problem, count, method=method).eigenvalues
+        return fdloc.eigenstates(problem, count).eigenvalues
 
     values, seconds = timed(solve, repeats if count < 100 else 1)
     return {"values": values, "seconds": seconds}
+
+
+def run_certified(name, count):
+    import fdloc
+
+    problem = fdloc.Problem(case(name)["values"], case(name)["refinements"])
+    return {"values": fdloc.eigenstates(problem, count, tol=1e-12, certify=True).eigenvalues}
 
 
 def run_peer(peer, name, count, limit):
@@ -58,21 +65,25 @@ def error(found, exact):
 
 
 def race(name, count, exact):
-    """A table cell for each peer, the fastest time to the right answer, and that peer's error."""
-    cells, best, closest = {}, LONGEST, np.nan
+    """A table cell for each peer, the time to beat, and the error of the closest peer.
+
+    The time is that of the fastest peer that is right, or if all miss a state, of the fastest.
+    """
+    cells, limit, finished, errors = {}, LONGEST, [LONGEST], [np.inf]
     for peer in PEERS if "3d" in name or "level9" in name else PEERS[::-1]:
-        if (run := isolated(run_peer, peer, name, count, best)) is None:
-            cells[peer] = f"> {best:.3g} s"
-            continue
-        if run["seconds"] == np.inf:
+        if (run := isolated(run_peer, peer, name, count, limit)) is None:
+            cells[peer] = f"> {limit:.3g} s"
+        elif run["seconds"] == np.inf:
             cells[peer] = "too large"
-            continue
-        cells[peer] = f"{run['seconds']:.3g} s"
-        if (off := error(run["values"], exact)) < 1e-7:
-            best, closest = min(best, run["seconds"]), off
         else:
-            cells[peer] += f", wrong by {off:.0e}"
-    return [cells[peer] for peer in PEERS], best, closest
+            finished.append(run["seconds"])
+            errors.append(error(run["values"], exact))
+            cells[peer] = f"{run['seconds']:.3g} s"
+            if errors[-1] < 1e-7:
+                limit = min(limit, run["seconds"])
+            else:
+                cells[peer] += f", wrong by {errors[-1]:.0e}"
+    return [cells[peer] for peer in PEERS], limit if limit < LONGEST else min(finished), min(errors)
 
 
 def main():
@@ -83,7 +94,10 @@ def main():
         ours, stored = isolated(run_fdloc, name, count), case(name).get("eigenvalues", [])
         exact = stored[:count] if len(stored) >= count else ours["values"]
         cells, best, against_peer = race(name, count, exact)
-        off = error(ours["values"], exact) if len(stored) >= count else against_peer
+        if len(stored) >= count:
+            off = error(ours["values"], exact)
+        elif (off := against_peer) > 1e-7:  # no peer agrees, so let an inertia count decide
+            off = error(ours["values"], isolated(run_certified, name, count)["values"])
         ratio = ("> " if best == LONGEST else "") + f"{best / ours['seconds']:.3g}×"
         row(
             name,
