@@ -27,7 +27,7 @@ def measure(name):
     matrices = [petsc_matrix(rows, system.comm) for rows in system.rows()]
     u, v = matrices[0].createVecs()
     theirs = timed(lambda: [matrix.mult(u, v) for matrix in matrices], 9)[1]
-    traffic = 8 * (3 + 1 / 4) * system.size  # x, Ax and Mx, and the potential once for four vectors
+    traffic = 8 * 4 * system.size  # x, the potential, Ax and Mx
     nanoseconds = [
         f"{1e9 * seconds / system.unknowns:.1f} ns" for seconds in (ours, theirs, per_cycle)
     ]
