@@ -162,8 +162,9 @@ def _check_titles(titles: list[Line], separator: str, width: int) -> None:
         cells = _split(text, separator)
         numeric = [bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells]
         if width == 1:
-            damaged = _MISSING.search(text) or re.fullmatch(
-                r"(\w+ (?=\d+[.,]))?[+-]?\.?\d\S*", text.strip()
+            damaged = bool(
+                _MISSING.search(text)
+                or re.fullmatch(r"(\w+ (?=\d+[.,]))?[+-]?\.?\d\S*", text.strip())
             )
         else:
             damaged = 2 * sum(numeric) >= max(width, len(cells)) and (
