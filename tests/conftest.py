@@ -1,3 +1,4 @@
+import importlib
 import os
 import subprocess
 from pathlib import Path
@@ -23,8 +24,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def pytest_collection_finish():
+def pytest_configure():
     """Starting MPI leaves variables behind Python's back that make a child's mpiexec fail."""
+    importlib.import_module("mpi4py.MPI")
     for entry in subprocess.check_output(["env", "-0"]).split(b"\0"):
         if (name := entry.partition(b"=")[0]) and name not in os.environb:
             os.unsetenv(name)
