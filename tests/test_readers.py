@@ -165,6 +165,7 @@ def test_one_row_or_column_is_1d_and_the_decimal_mark_can_be_set():
         ("1 2 3 first\n4 5 6\n7 8 9", "line 1, column 4"),
         ("1,5, 2,5\n3,5, 4,5", "ambiguous"),
         ("1 000,5\n2 000,5", "ambiguous"),
+        ("1,,3\n4,,6", "line 1, column 2.*empty"),
         ("# nothing\n", "no numbers"),
     ],
 )

@@ -38,7 +38,7 @@ def read_table(data: bytes, decimal: str | None = None) -> Array:
     text = re.split(r"\r\n|\r|\n", _decoded(data))
     titles, lines = _lines(text)
     separator = _separator(lines, decimal)
-    rows = _rectangular([(number, _split(line, separator)) for number, line in lines])
+    rows = _rectangular([(number, _split(line, separator)) for number, line in lines], separator)
     _check_titles(titles, separator, len(rows[0][1]))
     _check_skipped(text, rows, separator)
     rows = _without_labels(rows)
@@ -133,8 +133,8 @@ def _split(text: str, separator: str) -> list[str]:
     return cells
 
 
-def _rectangular(rows: list[Row]) -> list[Row]:
-    """The rows without the columns that are empty throughout, if all are equally long."""
+def _rectangular(rows: list[Row], separator: str) -> list[Row]:
+    """The rows without their empty margins, if all are equally long."""
     widths = [len(cells) for _, cells in rows]
     usual = max(dict.fromkeys(widths), key=widths.count)
     for (number, cells), width in zip(rows, widths, strict=True):
@@ -150,10 +150,12 @@ def _rectangular(rows: list[Row]) -> list[Row]:
                 f"the table is ragged: line {number} has {width} values, but line {other} has "
                 f"{usual}{hint}"
             )
+    # An empty column between others is more likely lost than meant, unless tabs only align.
     used = [column for column in range(usual) if any(cells[column] for _, cells in rows)]
-    if len(used) == usual:
+    kept = used if separator == "\t" else range(used[0], usual)
+    if len(kept) == usual:
         return rows
-    return [(number, [cells[column] for column in used]) for number, cells in rows]
+    return [(number, [cells[column] for column in kept]) for number, cells in rows]
 
 
 def _check_titles(titles: list[Line], separator: str, width: int) -> None:
