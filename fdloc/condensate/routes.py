@@ -1,6 +1,5 @@
 """The routes to a ground state: on windows, over the whole domain, and the paper's iteration."""
 
-import logging
 import math
 from dataclasses import dataclass, replace
 
@@ -18,8 +17,6 @@ from ..stencil import Lattice, volume
 from ..system import Modified, Operators, System, dots
 from .descent import Condensate, Descent, Goal
 from .union import WindowUnion, merged
-
-logger = logging.getLogger(__name__)
 
 _MARGIN = 0.02  # wells are screened this share of λ − min V above λ
 _MAX_ROUNDS = 15
@@ -82,9 +79,8 @@ def _filled_wells(lattice: Lattice, goal: Goal, comm: MPI.Comm) -> tuple[GridFie
         if level < energies[len(seeds) // 2] or (level <= energies[-1] and len(seeds) < count):
             masses = (level - energies).clip(0) * room
             masses[0] = masses[0] or 1.0
-            grid = lattice.box.refined(lattice.refinements)
             patches = tuple(seed.patch for seed in seeds)
-            return GridFields(grid, lattice.wraps, patches, np.sqrt(masses)[None]), level
+            return GridFields(lattice.fine, lattice.wraps, patches, np.sqrt(masses)[None]), level
         if len(seeds) < count:
             break
     return None

@@ -39,15 +39,14 @@ class WindowUnion(Pencil):
     """The direct sum of the systems on disjoint windows."""
 
     def __init__(self, lattice: Lattice, windows: Sequence[Window], floor: float, comm: MPI.Comm):
-        self.comm, self.floor, self._lattice = comm, floor, lattice
-        self.unknowns = sum(math.prod(map(len, lattice.on(window).nodes)) for window in windows)
+        self.comm, self.floor = comm, floor
+        self.unknowns = sum(lattice.on(window).unknowns for window in windows)
         mine = balance(comm, [*map(volume, windows)])
         self._systems = [WindowSystem(lattice.on(windows[index])) for index in mine]
         ends = np.cumsum([0, *(system.size for system in self._systems)])
         self._parts = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
         self.size = int(ends[-1])
-        self._grid = lattice.box.refined(lattice.refinements)
-        self.lumped_mass = np.array(math.prod(self._grid.spacing))
+        self.lumped_mass = np.array(math.prod(lattice.fine.spacing))
         self.free = np.concatenate([np.zeros(0, bool), *(system.free for system in self._systems)])
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:

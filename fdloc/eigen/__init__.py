@@ -4,11 +4,13 @@ from typing import Any
 
 from .. import checks
 from ..errors import ConvergenceError
+from ..factor import reserve_factor
 from ..parallel import one_thread
 from ..problem import Problem, checked_problem
 from ..results import Eigenstates
 from ..stencil import Lattice
 from ..system import system_of
+from .certify import certified
 from .extended import solve_extended
 from .solution import Solution, Task
 from .windows import solve_on_windows
@@ -97,8 +99,6 @@ def eigenstates(
 
 def _solve(problem: Problem, task: Task, method: str, certify: bool) -> tuple[Solution, bool]:
     if certify:
-        from ..factor import reserve_factor
-
         reserve_factor(problem.unknowns, problem.dim, problem.comm)
     solution = None
     if method == "slepc":
@@ -110,6 +110,4 @@ def _solve(problem: Problem, task: Task, method: str, certify: bool) -> tuple[So
     solution = solution or solve_extended(system_of(problem), task)
     if not (certify and solution.converged):
         return solution, False
-    from .certify import certified
-
     return certified(system_of(problem), task, solution)

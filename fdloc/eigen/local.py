@@ -74,7 +74,7 @@ class WindowSystem(StencilSystem):
         """Extend Ritz pairs by zero. `inner` holds the norms of their residuals on the window."""
         lattice = self.lattice
         around = StencilSystem(lattice.on(lattice.window, 1))
-        period = lattice.box.refined(lattice.refinements).cells if lattice.wraps else None
+        period = lattice.period
         extended = np.zeros((len(x), around.size))
         inside = self.layout.view(x)[self.layout.interior]
         for here, there in overlaps(around.lattice.nodes, lattice.nodes, period):
@@ -100,8 +100,7 @@ class Pool:
 
     def __init__(self, lattice: Lattice, members: Sequence[LocalStates]) -> None:
         self.members, self._lattice = members, lattice
-        self._grid = lattice.box.refined(lattice.refinements)
-        self._period = self._grid.cells if lattice.wraps else None
+        self._period = lattice.period
         sizes = [len(member.values) for member in members]
         memory.require(
             50 * sum(sizes) ** 2, f"comparing {sum(sizes):,} local states", "ask for fewer"
@@ -134,7 +133,7 @@ class Pool:
             for member, rows in zip(self.members, self.rows, strict=True)
             if used[rows].any()
         )
-        return GridFields(self._grid, self._lattice.wraps, patches, coefficients[:, used])
+        return GridFields(self._lattice.fine, self._lattice.wraps, patches, coefficients[:, used])
 
     def _neighbours(self) -> Iterator[tuple[int, int]]:
         """The ordered pairs of members whose patches may meet."""

@@ -33,7 +33,7 @@ class _Envelope:
     """The envelope on a lattice's cells, each split `splits` times, shared among ranks in slabs."""
 
     def __init__(self, lattice: Lattice, energy: float, splits: int, comm: MPI.Comm) -> None:
-        self._comm = comm = comm if lattice.shape[0] >= 2 * comm.size else MPI.COMM_SELF
+        self._comm = comm = lattice.sharing(comm)
         slab = share(comm, lattice.shape[0])
         parts = (slab, *map(range, lattice.shape[1:]))
         owned = tuple(range(part.start << splits, part.stop << splits) for part in parts)

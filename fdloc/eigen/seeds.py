@@ -1,6 +1,5 @@
 """Rough ground states of disjoint windows around the wells that look deepest."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +31,7 @@ def seed_states(
 
     Their supports are disjoint, so the k-th energy is an upper bound for λ_k.
     """
-    if math.prod(map(len, lattice.nodes)) <= _SMALL or min(map(len, lattice.nodes)) == 0:
+    if lattice.unknowns <= _SMALL:
         return []
     if lattice.values.max() == floor:  # no wells at all
         return []

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from mpi4py import MPI
 
 from ..arrays import Array
 from ..box import Box
@@ -80,3 +81,22 @@ class Lattice:
             range((cells.start << self.refinements) + (not wraps), cells.stop << self.refinements)
             for cells, wraps in zip(self.window, self.periodic, strict=True)
         )
+
+    @property
+    def unknowns(self) -> int:
+        """The number of unknowns on the window."""
+        return math.prod(map(len, self.nodes))
+
+    @property
+    def fine(self) -> Box:
+        """The whole box with its fine cells."""
+        return self.box.refined(self.refinements)
+
+    @property
+    def period(self) -> tuple[int, ...] | None:
+        """The number of fine nodes after which each axis repeats, if the box is periodic."""
+        return self.fine.cells if self.wraps else None
+
+    def sharing(self, comm: MPI.Comm) -> MPI.Comm:
+        """The ranks that share the window in slabs: all, if each gets two layers of ε-cells."""
+        return comm if self.shape[0] >= 2 * comm.size else MPI.COMM_SELF

@@ -28,8 +28,8 @@ class StencilSystem:
 
     def __init__(self, lattice: Lattice, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self.lattice, self.dim = lattice, lattice.box.dim
-        self.comm = comm if lattice.shape[0] >= 2 * comm.size else MPI.COMM_SELF
-        self.unknowns = math.prod(map(len, lattice.nodes))
+        self.comm = lattice.sharing(comm)
+        self.unknowns = lattice.unknowns
         memory.require(
             150 * self.unknowns / self.comm.size, f"a grid of {self.unknowns:,} unknowns"
         )
@@ -136,8 +136,7 @@ class StencilSystem:
         return Patch(tuple(n.start for n in self.lattice.nodes), np.ascontiguousarray(values))
 
     def fields(self, x: Block) -> GridFields:
-        box = self.lattice.box.refined(self.lattice.refinements)
-        return GridFields(box, self.lattice.wraps, (self.patch(x),), np.eye(len(x)))
+        return GridFields(self.lattice.fine, self.lattice.wraps, (self.patch(x),), np.eye(len(x)))
 
     def vectors(self, fields: GridFields, least: float = 0.0) -> Block:
         """Functions cut to the lattice, less those whose norm on this rank is below `least`."""
