@@ -86,6 +86,9 @@ class AssembledSystem(Pencil):
     def coarser(self) -> None:
         return None
 
+    def single(self) -> None:
+        return None
+
     def prolong(self, coarser: Any, x: Block) -> Block:
         raise TypeError("an assembled system has no coarser system")
 

@@ -9,15 +9,18 @@ import os
 import platform
 import shlex
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .arrays import Array
 from .cache import cached
 
 _FLAGS = ["-O3", "-fopenmp-simd", "-fno-signed-zeros", "-fno-trapping-math", "-fPIC", "-shared"]
+_HEADER = Path(__file__).with_name("common.h")
 _TYPES = {"p": ctypes.c_void_p, "l": ctypes.c_long, "d": ctypes.c_double}
 
 
@@ -45,10 +48,11 @@ def _compile(source: Path, flags: list[str], target: Path) -> None:
     raise RuntimeError(f"{shlex.join(command)} failed: {run.stderr}")
 
 
-def load(source: Path, signatures: Mapping[str, str], defines: Sequence[str] = ()) -> Any:
+def load(source: Path, signatures: Mapping[str, str], dtype: type, dim: int = 0) -> Any:
     """A C file's functions. A signature has a letter for each pointer, long and double."""
-    flags = [*_FLAGS, *(f"-D{define}" for define in defines)]
-    key = source.read_text(encoding="utf-8") + _processor() + " ".join(flags)
+    flags = [*_FLAGS, f"-DDIM={dim}", f"-DREAL={'float' if dtype is np.float32 else 'double'}"]
+    texts = (path.read_text(encoding="utf-8") for path in (source, _HEADER))
+    key = "".join(texts) + _processor() + " ".join(flags)
     path = cached(f"{source.stem}.so", key, lambda target: _compile(source, flags, target))
     library = ctypes.CDLL(str(path))
     for name, signature in signatures.items():

@@ -1,40 +1,83 @@
-"""Products of blocks: by dense.c for a few vectors, and by BLAS for many."""
+"""Products of blocks in their own precision: by dense.c for a few vectors, and by BLAS for many."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from .arrays import Array, Block
 from .compiled import address, load
 
 _MOST = 64  # rows, as in dense.c
-_COLUMNS = 2048  # that BLAS combines at a time, so that they stay in cache
+_BYTES = 16_384  # of each row that BLAS takes at a time, so that the rows stay in cache
+_SIGNATURES = {"products": "lllppp", "combine": "lllpp", "begin_flushing": "p", "end_flushing": "p"}
 
 
 @cache
-def _kernels() -> Any:
-    return load(Path(__file__).with_name("dense.c"), {"products": "lllppp", "combine": "lllpp"})
+def _kernels(dtype: type) -> Any:
+    return load(Path(__file__).with_name("dense.c"), _SIGNATURES, dtype)
+
+
+@contextmanager
+def _flushing(x: Block) -> Iterator[None]:
+    """Round subnormal numbers to zero. The tails of localized states are full of them."""
+    kernels, saved = _kernels(x.dtype.type), np.zeros(1, np.uintc)
+    kernels.begin_flushing(address(saved))
+    try:
+        yield
+    finally:
+        kernels.end_flushing(address(saved))
+
+
+def _columns(x: Block) -> Iterator[slice]:
+    step = _BYTES // x.itemsize
+    return (slice(first, first + step) for first in range(0, x.shape[1], step))
 
 
 def products(x: Block, y: Block) -> Array:
-    """x yᵀ."""
-    if not (1 < len(x) <= _MOST and 1 < len(y) <= _MOST and x.size):
+    """x yᵀ. Long sums are added up in double precision."""
+    if min(len(x), len(y)) <= 1 or not x.size:
         return x @ y.T
-    x, y = (np.require(block, float, ["C", "W"]) for block in (x, y))
     result = np.zeros((len(x), len(y)))
-    _kernels().products(len(x), len(y), x.shape[1], address(x), address(y), address(result))
+    if max(len(x), len(y)) > _MOST:
+        with _flushing(x):
+            for columns in _columns(x):
+                result += x[:, columns] @ y[:, columns].T
+        return result
+    x, y = (np.require(block, x.dtype, ["C", "W"]) for block in (x, y))
+    _kernels(x.dtype.type).products(
+        len(x), len(y), x.shape[1], address(x), address(y), address(result)
+    )
     return result
 
 
 def combine(x: Block, coefficients: Array) -> None:
     """Replace the first rows of x by combinations, one for each column of coefficients."""
     used, made = coefficients.shape
+    # A row that changes little is added last, so that it is rounded once and not for every term.
+    kept = np.abs(coefficients.diagonal() - 1) < 0.5
+    c = np.empty((used + 1, made), x.dtype)
+    c[:used], c[used] = coefficients - np.eye(used, made) * kept, kept
     if used <= _MOST and made and x.size:
-        coefficients = np.ascontiguousarray(coefficients, float)
-        _kernels().combine(used, made, x.shape[1], address(coefficients), address(x))
+        _kernels(x.dtype.type).combine(used, made, x.shape[1], address(c), address(x))
         return
-    for first in range(0, x.shape[1], _COLUMNS):
-        part = x[:, first : first + _COLUMNS]
-        part[:made] = coefficients.T @ part[:used]
+    with _flushing(x):
+        for columns in _columns(x):
+            change, rows = c[:used].T @ x[:used, columns], x[:made, columns]
+            rows[~kept] = 0
+            rows += change
+
+
+def add(y: Block, coefficients: Array, x: Block) -> None:
+    """Add to each row of y the combination of x's rows that a row of coefficients gives."""
+    if not (x.size and y.size):
+        return
+    with _flushing(x):
+        if len(y) == 1:
+            get_blas_funcs("gemv", (y,))(1, x.T, coefficients[0], 1, y[0], overwrite_y=True)
+        else:
+            get_blas_funcs("gemm", (y,))(1, x.T, coefficients.T, 1, y.T, overwrite_c=True)

@@ -113,7 +113,10 @@ class GridFields:
             largest = max((np.abs(weights).max() for _, weights in terms), default=0.0)
             peaks = [0.0]
             for patch, weights in terms:
-                if np.abs(weights).max() > 0.01 * largest:
+                if len(terms) == 1 and np.count_nonzero(weights) == 1:
+                    values = patch.values[np.flatnonzero(weights)[0]]
+                    peaks += [weights.sum() * values.max(), weights.sum() * values.min()]
+                elif np.abs(weights).max() > 0.01 * largest:
                     values = self.on(k, patch.nodes)
                     peaks += [values.max(), values.min()]
             signs[k] = np.copysign(1.0, max(peaks, key=abs))

@@ -4,7 +4,8 @@ Why it is built this way:
 
 - The Ritz vectors X and the directions P are kept M-orthonormal by choosing their coefficients so
   (Hetmaniuk and Lehoucq). Their Gram matrices are then known, and a step forms only those of the
-  preconditioned residuals W. Every few steps all are formed afresh, so rounding cannot pile up.
+  preconditioned residuals W. Rounding errors in them grow wherever W lies close to X and P. So a
+  bound on these is carried along, and all are formed afresh when it is large, or every few steps.
 - AX and MX are recomputed and never updated. With a stencil that is the cheaper way, it saves six
   blocks of memory, and the residuals are the true ones.
 - Directions that are nearly dependent are dropped by an eigendecomposition, where a Cholesky
@@ -20,12 +21,15 @@ from .arrays import Array, Block
 from .corrections import correct
 from .system import Pencil, Preconditioner, gram, residual_norms, root_mass
 
-_DEPENDENT = 1e-9  # squared sine of the angle below which a direction counts as dependent
+# The squared sine of the angle below which a direction counts as dependent.
+_DEPENDENT: dict[type, float] = {np.float64: 1e-9, np.float32: 1e-3}
+_DRIFT = 0.03  # of that: the error in the known Gram matrices that calls for a refresh
 _WIDE = 48  # vectors
 _REFRESH = 12  # steps
+_LARGE = 100_000  # unknowns
 
 
-def orthonormalizer(mass: Array, norms: Array | None = None) -> Array:
+def orthonormalizer(mass: Array, norms: Array | None = None, dtype: type = np.float64) -> Array:
     """Coefficients, as columns, of an orthonormal basis for vectors with this Gram matrix.
 
     Dependence is judged against the squared `norms`, by default the vectors' own.
@@ -33,13 +37,13 @@ def orthonormalizer(mass: Array, norms: Array | None = None) -> Array:
     norms = mass.diagonal() if norms is None else norms
     scale = 1 / np.sqrt(np.where(norms > 0, norms, np.inf))
     weights, vectors = np.linalg.eigh(mass * scale * scale[:, None])
-    keep = weights > _DEPENDENT
+    keep = weights > _DEPENDENT[dtype]
     return scale[:, None] * vectors[:, keep] / np.sqrt(weights[keep])
 
 
-def rayleigh_ritz(stiffness: Array, mass: Array) -> tuple[Array, Array]:
+def rayleigh_ritz(stiffness: Array, mass: Array, dtype: type = np.float64) -> tuple[Array, Array]:
     """Ascending Ritz values and their coefficient columns. Dependent vectors give fewer pairs."""
-    basis = orthonormalizer(mass)
+    basis = orthonormalizer(mass, dtype=dtype)
     values, vectors = np.linalg.eigh(basis.T @ stiffness @ basis)
     return values, basis @ vectors
 
@@ -71,18 +75,21 @@ class Lobpcg:
         The Ritz values in ascending order, and the L² norms of their residuals.
     fresh
         Whether all residuals are up to date. A step measures only those that it has worked on.
+    orthogonal
+        Whether the vectors are orthonormal to rounding, after a refresh of a well-conditioned basis.
     """
 
     def __init__(self, system: Pencil, start: Block, values: Array | None = None) -> None:
         self._system, self._unit = system, 1 / root_mass(system)
-        self._basis = np.empty((3 * len(start), system.size))  # X, then P, then W
-        self._images = np.zeros((2 * len(start), system.size))
+        self._basis = np.empty((3 * len(start), system.size), system.dtype)  # X, then P, then W
+        self._images = np.zeros((2 * len(start), system.size), system.dtype)
         self._width, self._directions, self._steps = len(start), 0, 0
         self._basis[: len(start)] = start
         if values is None:
             self.refresh()
         else:
             self._projected, self.residuals = np.diag(values), np.empty(len(values))
+            self.orthogonal, self._drift = False, np.zeros_like(self._projected)
             self.measure()
 
     @property
@@ -97,27 +104,31 @@ class Lobpcg:
         known, rows = self._width + self._directions, np.flatnonzero(active & (self.residuals > 0))
         w = self._basis[known : known + len(rows)]
         for target, row in zip(w, rows, strict=True):
-            np.multiply(self._images[row], self._unit / self.residuals[row], out=target)
+            np.multiply(self._images[row], float(self._unit / self.residuals[row]), out=target)
         if (
             self._width > _WIDE
             and self._system.unknowns > 20 * self._width * self._system.comm.size
         ):
-            correct(self._system, precondition, self.x, w, self.values[rows])
+            mx = self.mass_images(self._width)
+            correct(self._system, precondition, self.x, mx, w, self.values[rows])
             moving = rows[:0]
         else:
             precondition(w, out=w)
             moving = rows
-        stiffness, mass = self._grams(w, known + len(w))
+        stiffness, mass, new = self._independent(w, known)
         overlap = mass[:known]
-        new = orthonormalizer(mass[known:] - overlap.T @ overlap, mass[known:].diagonal())
         basis = np.eye(known + len(w), known + new.shape[1])
         basis[:known, known:], basis[known:, known:] = -overlap @ new, new
         projected = np.empty((known + len(w),) * 2)
         projected[:known, :known] = self._projected
         projected[known:], projected[:, known:] = stiffness.T, stiffness
-        self._advance(projected, basis, moving)
-        self._steps += 1
-        if self._steps % _REFRESH == 0:
+        columns = self._advance(projected, basis, moving)
+        dense.combine(self._basis, columns)
+        weighted = columns * np.sqrt([*np.ones(known), *mass[known:].diagonal()])[:, None]
+        self._drift = columns[:known].T @ self._drift @ columns[:known]
+        self._drift += np.finfo(w.dtype).eps / 2 * weighted.T @ weighted
+        self._steps, self.orthogonal = self._steps + 1, False
+        if self._steps == _REFRESH or self._drift.max() > _DRIFT * _DEPENDENT[self._system.dtype]:
             self.refresh()
         else:
             self.measure(slice(rows[0], rows[-1] + 1) if len(rows) else slice(None))
@@ -126,17 +137,19 @@ class Lobpcg:
         """Form the Gram matrices from scratch, which undoes any loss of orthogonality."""
         width = self._width
         known = width + self._directions * keep_directions
-        stiffness, mass = self._grams(self.x, known)
-        if known > width:
-            more = self._grams(self._basis[width:known], known)
-            stiffness, mass = np.hstack([stiffness, more[0]]), np.hstack([mass, more[1]])
-        _, vectors = rayleigh_ritz(stiffness, mass)
+        # Half of X at a time touches no memory beyond that of its residuals.
+        at_once = width if self._system.unknowns < _LARGE else (width + 1) // 2
+        parts = [self._basis[:known][k : k + at_once] for k in range(0, known, at_once)]
+        stiffness, mass = np.concatenate([self._grams(part, known) for part in parts], axis=2)
+        _, vectors = rayleigh_ritz(stiffness, mass, self._system.dtype)
         # Quotients keep the digits of small eigenvalues that stand beside huge ones.
         values = np.sum(vectors * (stiffness @ vectors), 0) / np.sum(vectors * (mass @ vectors), 0)
         self._width = min(width, len(values))
         self._directions, self._projected = len(values) - self._width, np.diag(values)
         dense.combine(self._basis, vectors)
-        self.residuals = np.empty(self._width)
+        self.residuals, self._steps = np.empty(self._width), 0
+        self._drift = np.zeros((len(values),) * 2)
+        self.orthogonal = bool(np.abs(mass - np.eye(known)).sum(axis=0).max() < 0.5)
         self.measure()
 
     def measure(self, rows: slice = slice(None)) -> None:
@@ -149,6 +162,27 @@ class Lobpcg:
         self._measured[rows] = True
         self.fresh = len(r) == self._width
 
+    def mass_images(self, count: int) -> Block:
+        """Mx for the first Ritz vectors, in the block's scratch space, until its next use."""
+        ax, mx = self._images[:count], self._images[count : 2 * count]
+        self._measured[:], self.fresh = False, False
+        return self._system.apply(self.x[:count], (ax, mx))[1]
+
+    def _independent(self, w: Block, known: int, again: bool = True) -> tuple[Array, Array, Array]:
+        """W's Gram matrices, and the coefficients of an orthonormal basis for what it adds."""
+        stiffness, mass = self._grams(w, known + len(w))
+        overlap, norms = mass[:known], mass[known:].diagonal()
+        rest = mass[known:] - overlap.T @ overlap
+        new = orthonormalizer(rest, norms, self._system.dtype)
+        if new.shape[1] == len(w) or self._system.dtype is np.float64 or not again:
+            return stiffness, mass, new
+        # In single precision the vectors still hold directions that their Gram matrix has lost.
+        dense.add(w, -overlap.T, self._basis[:known])
+        scale = np.where(norms > 0, norms, 1) ** -0.5
+        rotation = scale[:, None] * np.linalg.eigh(rest * scale * scale[:, None])[1]
+        dense.combine(w, rotation)
+        return self._independent(w, known, again=False)
+
     def _grams(self, block: Block, rows: int) -> tuple[Array, Array]:
         """The A and M inner products of the first basis vectors with a block."""
         k = len(block)
@@ -156,14 +190,15 @@ class Lobpcg:
         both = gram(self._system, self._basis[:rows], self._images[: 2 * k])
         return both[:, :k], both[:, k:]
 
-    def _advance(self, stiffness: Array, basis: Array, active: Array) -> None:
-        """Rayleigh–Ritz in an orthonormal basis that begins with X."""
+    def _advance(self, stiffness: Array, basis: Array, active: Array) -> Array:
+        """Rayleigh–Ritz in an orthonormal basis that begins with X. Gives the new X and P."""
         width = self._width
         values, vectors = np.linalg.eigh(basis.T @ stiffness @ basis)
+        vectors *= np.copysign(1, vectors.diagonal())  # `combine` is most accurate near the identity
         # P spans what the active vectors have moved by, as far as that lies outside the new X.
         moves = vectors[width:, width:].T @ vectors[width:, active]
         p = np.linalg.qr(moves)[0] if moves.size else moves[:, :0]
         self._directions = p.shape[1]
         self._projected = np.diag(values[: width + self._directions])
         self._projected[width:, width:] = p.T @ (values[width:, None] * p)
-        dense.combine(self._basis, basis @ np.hstack([vectors[:, :width], vectors[:, width:] @ p]))
+        return basis @ np.hstack([vectors[:, :width], vectors[:, width:] @ p])

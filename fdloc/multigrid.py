@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, Protocol
 
+import numpy as np
+
 from .arrays import Array
 
 JACOBI_BOUND = 1 / 0.56
@@ -46,4 +48,7 @@ def jacobi_weights(absolute_sums: Array, sums: Array) -> Array:
     converges, and the cycle is positive definite, at any contrast. For the Q1 Laplacian this gives
     ω = 0.89, the best smoother. Where the mass term dominates, the row sum Σaᵢⱼ damps further.
     """
-    return 1 / (absolute_sums / JACOBI_BOUND + 0.15 * sums.clip(min=0))
+    weights = np.maximum(sums, 0)
+    weights *= 0.15 * JACOBI_BOUND
+    weights += absolute_sums
+    return np.divide(JACOBI_BOUND, weights, out=weights)

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from . import dense
 from .arrays import Array, Block
 from .system import Pencil, Preconditioner, dots, gram, random_block
 
@@ -34,14 +35,13 @@ def state_below(
     first = rho = dots(system, r, p)[0]
     for _ in range(_MAX_STEPS):
         system.residuals(p, np.array([energy]), image)
-        image += gram(system, p, lifted) @ lifted
+        dense.add(image, gram(system, p, lifted), lifted)
         if (curvature := dots(system, p, image)[0]) <= 0:
             return p[0] / math.sqrt(dots(system, p, p)[0])
-        image *= rho / curvature
-        r -= image
+        dense.add(r, np.array([[-rho / curvature]]), image)
         before, rho = rho, dots(system, r, precondition(r, z))[0]
         if abs(rho) < _REDUCTION**2 * first:
             return None
-        p *= rho / before
+        p *= float(rho / before)
         p += z
     raise Undecided("a search for further states did not end")

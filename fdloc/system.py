@@ -38,6 +38,8 @@ class Pencil(Protocol):
     """∫φᵢ for each entry, or one number for all; positive on every entry."""
     free: Array
     """A mask of the entries that are unknowns."""
+    dtype: type = np.float64
+    """The type of the numbers in its blocks."""
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
         """Ax and Mx. `out` must be zero outside the free entries."""
@@ -79,6 +81,9 @@ class System(Operators, Protocol):
     def coarser(self) -> "System | None":
         """The system with one refinement less, if that is cheap to get."""
 
+    def single(self) -> Any:
+        """The same system in single precision, or None if there is none."""
+
     def prolong(self, coarser: Any, x: Block) -> Block:
         """Carry a block over from the system that `coarser` returned."""
 
@@ -113,7 +118,8 @@ class Modified(Pencil):
 
 def random_block(system: Pencil, vectors: int, seed: int = 0) -> Block:
     """Reproducible noise on the unknowns, of mean zero and order one."""
-    x = np.random.default_rng([seed, system.comm.rank]).random((vectors, system.size))
+    random = np.random.default_rng([seed, system.comm.rank])
+    x: Block = random.random((vectors, system.size), np.dtype(system.dtype))
     x -= 0.5
     x *= system.free
     return x

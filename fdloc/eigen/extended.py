@@ -1,7 +1,8 @@
 """The global route, for states that do not localize and for problems without a lattice.
 
-LOBPCG starts from the solution on coarser meshes. Its preconditioner is the shifted multigrid
-cycle, until the rate of convergence shows that a sparse factorization would be cheaper.
+LOBPCG starts from the solution on coarser meshes, goes as far as it can in single precision, and
+ends in double. Its preconditioner is the shifted multigrid cycle, until the rate of convergence
+shows that a sparse factorization would be cheaper.
 """
 
 import math
@@ -13,10 +14,13 @@ from ..arrays import Array, Block
 from ..factor import Factor, affordable_after
 from ..lobpcg import Lobpcg, reserve, residual_target
 from ..probe import Undecided, state_below
+from ..stencil import StencilSystem
 from ..system import Preconditioner, System, dots, random_block
 from .inertia import missing_states
 from .solution import Solution, Task
 
+_SMALL = 20_000  # unknowns, up to which single precision saves too little
+_FLOOR = 10  # times the rounding of a vector: the most that a wide block's rounding adds up to
 _MAX_STEPS = 2000
 _REVIEW = 15  # steps between two looks at the rate of convergence
 _SETTLED = 0.03  # a coarse Ritz value has settled if a step moves it by this share of its gap
@@ -24,14 +28,23 @@ _SETTLED = 0.03  # a coarse Ritz value has settled if a step moves it by this sh
 
 def solve_extended(system: System, task: Task, start: Block | None = None) -> Solution:
     """The lowest states over the whole domain. A `start` may lack some of them."""
-    iteration = _Iteration(system, task, start, "global")
-    converged = iteration.converge() and (iteration.unbiased or iteration.complete())
+    reserve(system, _width(system, task))
+    if start is None and system.unknowns > _SMALL and (single := system.single()) is not None:
+        iteration = _SingleIteration(single, task).hand_over(system)
+    else:
+        iteration = _Iteration(system, task, start, "global")
+    converged = iteration.converge() and (iteration.whole or iteration.complete())
     block = iteration.block
     if not block.fresh:
         block.measure()
     order = np.argsort(block.values[: task.count], kind="stable")
-    fields = system.fields(block.x[order])
+    in_order = (order == np.arange(len(order))).all()
+    fields = system.fields(block.x[: task.count] if in_order else block.x[order])
     return Solution(block.values[order], block.residuals[order], fields, iteration.stage, converged)
+
+
+def _width(system: System, task: Task) -> int:
+    return min(task.count + math.ceil(0.2 * task.count + 1.5), system.unknowns)
 
 
 class _Iteration:
@@ -41,14 +54,12 @@ class _Iteration:
         self._system, self._task, self.stage = system, task, stage
         self._seeds, self._steps, self._shift = naturals(), 0, -math.inf
         self._precondition: Preconditioner
-        width = min(task.count + math.ceil(0.2 * task.count + 1.5), system.unknowns)
-        reserve(system, width)
         self._widest = 2 * task.count + 100
-        values = None
+        width, values = _width(system, task), None
         if start is None:
             start, values = self._nested_start(width)
-        self.unbiased = start is None
-        """Whether the block began as noise, so that it cannot have overlooked a state."""
+        self.whole = start is None
+        """Whether no state can be lacking, as when the block began as noise."""
         if start is None:
             self._shift, self._precondition = system.floor, system.preconditioner(system.floor)
             start = self._noise(width)
@@ -58,27 +69,25 @@ class _Iteration:
 
     def converge(self) -> bool:
         """Iterate until every residual meets its target. False if that is out of reach."""
-        best, stalls, orthogonal = math.inf, 0, False
+        best, stalls = math.inf, 0
         while self._steps < _MAX_STEPS:
             excess = self.block.residuals / self._targets()
             if excess.max() <= 1:
-                if orthogonal:
+                if self._finished():
                     return True
                 self.block.refresh(keep_directions=False)
-                orthogonal = True
                 continue
             if self._steps % _REVIEW == 0:
                 progress, best = math.log(best / excess.max()), min(best, excess.max())
                 remaining = _REVIEW * math.log(best) / progress if progress > 0 else math.inf
                 stalls = stalls + 1 if progress < 0.2 else 0
-                if stalls > (3 if self.stage == "direct" else 20):
-                    return False
                 if remaining > 3 * _REVIEW and self._steps >= 2 * _REVIEW:
                     stalls *= not self._accelerate(remaining)
                     excess = self.block.residuals / self._targets()
+                if self._stuck(stalls):
+                    return False
             # Pairs that are nearly there stay active, or the others' steps would undo them.
             self._step(excess > 1, excess > 0.5)
-            orthogonal = False
         return False
 
     def complete(self) -> bool:
@@ -96,21 +105,33 @@ class _Iteration:
                 return False
         return True
 
+    def _finished(self) -> bool:
+        """Whether pairs that meet their targets need no refresh."""
+        return self.block.orthogonal
+
+    def _stuck(self, stalls: int) -> bool:
+        return stalls > (3 if self.stage == "direct" else 20)
+
     def _missed(self) -> Block:
         """Vectors that lead to lower states than the block has, if there are any."""
         system, task, values = self._system, self._task, self.block.values
         if self.stage == "direct":  # the probe needs a definite preconditioner, and this is surer
             return self._noise(min(abs(missing_states(system, task, values[: task.count])), 10))
         top = values[task.count - 1]
-        self._update_shift(task.count - 1)
         # A rough guard may hold a part of a missed state, and lifting it would hide that.
         exact = self.block.residuals <= self._targets()[task.count - 1]
         exact[: task.count] = True
-        lifted = system.apply(self.block.x[exact])[1]
-        lifted *= np.sqrt(2 * values[-1] - min(self._shift, top) - values[exact, None])
-        energy = top - 0.5 * task.tol * task.scale(top)
-        missed = state_below(system, self._precondition, energy, lifted, next(self._seeds))
+        missed = self._probe(top - 0.5 * task.tol * task.scale(top), exact)
         return np.empty((0, system.size)) if missed is None else missed[None]
+
+    def _probe(self, energy: float, known: Array) -> Array | None:
+        """A state below `energy` beside the pairs that the mask marks, if there seems to be one."""
+        values = self.block.values
+        self._update_shift(self._task.count - 1)
+        lifts = 2 * values[-1] - min(self._shift, values[self._task.count - 1]) - values
+        lifted = self.block.mass_images(np.flatnonzero(known)[-1] + 1)
+        lifted *= np.sqrt(known * lifts)[: len(lifted), None].astype(lifted.dtype)
+        return state_below(self._system, self._precondition, energy, lifted, next(self._seeds))
 
     def _nested_start(self, width: int) -> tuple[Block | None, Array | None]:
         """The Ritz pairs of the next coarser mesh, once they have settled."""
@@ -129,7 +150,8 @@ class _Iteration:
             ].all():
                 break
             moving = before - values >= 0.1 * _SETTLED * gap
-        return self._system.prolong(coarser, iteration.block.x), values
+        iteration.block.refresh(keep_directions=False)  # which is dearer on the finer mesh
+        return self._system.prolong(coarser, iteration.block.x), iteration.block.values
 
     def _step(self, unconverged: Array, active: Array) -> None:
         self._update_shift(int(unconverged.argmax()))
@@ -172,11 +194,8 @@ class _Iteration:
             if value < shift:
                 density = x[None] ** 2
                 # To first order this lifts the state as far above the shift as it lay below.
-                density *= (
-                    2
-                    * (shift - value)
-                    / dots(self._system, density, density * self._system.lumped_mass)
-                )
+                weighted = density * self._system.lumped_mass.astype(x.dtype)
+                density *= float(2 * (shift - value) / dots(self._system, density, weighted)[0])
                 filling = density[0] if filling is None else np.maximum(filling, density[0])
         return filling
 
@@ -210,3 +229,59 @@ class _Iteration:
         x = random_block(self._system, vectors, next(self._seeds))
         rough = self.stage == "direct" or 8 * vectors > self._system.unknowns
         return x if rough else self._precondition(x, out=x)
+
+
+class _SingleIteration(_Iteration):
+    """The iteration in single precision, at half the time and memory.
+
+    It vouches for no value: the iteration that takes over finds all of them and their residuals anew.
+    """
+
+    _system: StencilSystem
+
+    def __init__(self, system: StencilSystem, task: Task) -> None:
+        super().__init__(system, task, None, "global")
+        self._spent: set[int] = set()
+
+    def hand_over(self, system: System) -> _Iteration:
+        """Converge as far as rounding allows, and go on in the double-precision `system`."""
+        whole = self.converge() and self._nothing_missed()
+        start = self.block.x.copy()
+        del self.block
+        double = _Iteration(system, self._task, start, self.stage)
+        double._seeds, double._steps, double.whole = self._seeds, self._steps, whole
+        double._shift, double._precondition = self._shift, self._precondition
+        return double
+
+    def _nothing_missed(self) -> bool:
+        """Whether the probe finds only the wanted states up to an energy that is safely higher."""
+        values, count = self.block.values, self._task.count
+        margin = float(self._system.rounding(values[count - 1]))
+        if values[count] - values[count - 1] < 10 * margin:
+            return False
+        try:
+            missed = self._probe(values[count - 1] + margin, np.arange(len(values)) < count)
+        except Undecided:
+            return False
+        self._task.record("probe", values, len(values) + (missed is not None))
+        return missed is None
+
+    def _finished(self) -> bool:
+        return True
+
+    def _stuck(self, stalls: int) -> bool:
+        return stalls > 0 or self.stage == "direct"
+
+    def _step(self, unconverged: Array, active: Array) -> None:
+        before = self.block.residuals.copy()
+        super()._step(unconverged, active)
+        after = self.block.residuals
+        if len(after) == len(before):
+            low = after < _FLOOR * self._system.rounding(self.block.values)
+            self._spent.update(np.flatnonzero(active & low & (after > 0.7 * before)).tolist())
+
+    def _targets(self) -> Array:
+        """A pair that has stopped gaining near the rounding level is left to double precision."""
+        spent = [k in self._spent for k in range(len(self.block.values))]
+        least = np.where(spent, 2 * _FLOOR, 1.5) * self._system.rounding(self.block.values)
+        return np.maximum(0.97 * super()._targets(), least)

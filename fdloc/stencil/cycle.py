@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,9 +11,10 @@ from mpi4py import MPI
 from ..arrays import Array, Block
 from ..compiled import address
 from ..multigrid import JACOBI_BOUND, jacobi_weights, v_cycle
-from .grid import Grid, Operator, Transfer
+from .grid import Call, Grid, Operator, Transfer
 
 _BATCH = 1_100_000  # numbers that go through a cycle together, which spreads Python's cost
+_SHARED = 3_000  # cells, up to which each rank holds a whole level below ε
 
 
 @lru_cache
@@ -32,59 +34,63 @@ def _chebyshev(degree: int) -> tuple[tuple[float, float], ...]:
 class StencilLevel:
     """A level that smooths with `degree` Chebyshev-accelerated Jacobi sweeps.
 
-    It owns its work arrays: what a method returns lasts until the next cycle.
+    Its methods compute nothing. They append their kernel calls to `tape`, and return the work array
+    that will hold the result. Replaying the tape spares each cycle nearly all of Python's cost.
     """
 
     def __init__(
-        self, grid: Grid, coarser: Grid | None, dtype: type, degree: int, vectors: int
+        self, grid: Grid, coarser: Grid | None, dtype: type, degree: int, vectors: int, tape: list[Call]
     ) -> None:
-        self._operator = operator = Operator(grid, 0.0, dtype)
-        self._layout, self._sweeps = grid.layout, _chebyshev(degree)
+        self._operator = operator = Operator(grid, dtype)
+        self._layout, self._sweeps, self._tape = grid.layout, _chebyshev(degree), tape
         absolute, sums = operator.zeros(2)
-        absolute += 1
+        absolute += np.inf  # so that the weights of the padding are zero
         operator.kernels.row_sums(operator.handle, address(absolute), address(sums))
         self._weights = jacobi_weights(absolute, sums)
-        self._first_weights = self._sweeps[0][0] * self._weights
+        self._weights *= self._sweeps[0][0]
         self._work = [operator.zeros(vectors) for _ in range(min(degree + 1, 3))]
         if coarser is not None:
             self._transfer = Transfer(grid, coarser, dtype)
             self._restricted: Block = np.empty((vectors, coarser.layout.size), dtype)
 
     def relax(self, b: Block) -> Block:
-        x = np.multiply(b, self._first_weights, out=self._work[0][: len(b)])
-        if len(self._sweeps) > 1:
-            self._work[-1][: len(b)] = 0
-        return self._iterate(b, x, self._sweeps[1:])
+        x = self._work[0][: len(b)]
+        self._tape.append(partial(np.multiply, b, self._weights, x))
+        return self._iterate(b, x, 1)
 
     def smooth(self, b: Block, x: Block) -> Block:
-        return self._iterate(b, x, self._sweeps)
+        return self._iterate(b, x, 0)
 
     def coarse_residual(self, b: Block, x: Block) -> Block:
-        operator, residual = self._operator, self._work[1][: len(b)]
-        self._layout.fill(x)
-        self._layout.unfill(residual)
-        operator.kernels.residual(
-            operator.handle, len(b), address(b), address(x), address(residual)
-        )
-        self._transfer.restrict(residual, self._restricted[: len(b)])
-        return self._restricted[: len(b)]
+        residual, restricted = self._work[1][: len(b)], self._restricted[: len(b)]
+        if not self._layout.closed:
+            self._tape.append(partial(self._layout.unfill, residual))
+        self._record(self._operator.kernels.residual, b, x, address(residual))
+        self._tape += self._transfer.restriction(residual, restricted)
+        return restricted
 
     def correct(self, x: Block, correction: Block) -> None:
-        self._transfer.prolong(correction, x)
+        self._tape += self._transfer.prolongation(correction, x)
 
-    def _iterate(self, b: Block, x: Block, sweeps: tuple[tuple[float, float], ...]) -> Block:
-        """Sweep from x. It and the result are in the first work array, x's past in the last."""
-        operator, work = self._operator, self._work
-        right, weights = address(b), address(self._weights)
-        for step, momentum in sweeps:
-            self._layout.fill(x)
-            start, previous = address(x), address(work[-1] if momentum else x)
+    def _iterate(self, b: Block, x: Block, done: int) -> Block:
+        """The sweeps after the first `done`, which started from zero.
+
+        x and the result are in the first work array, and x's past is in the last.
+        """
+        work, weights, first = self._work, address(self._weights), self._sweeps[0][0]
+        for k, (step, momentum) in enumerate(self._sweeps[done:]):
+            previous, past = (work[-1], momentum) if k else (x, 0.0)
             work.append(work.pop(0))
+            more = weights, address(previous), step / first, momentum, past, address(work[0])
+            self._record(self._operator.kernels.smooth, b, x, *more)
             x = work[0][: len(b)]
-            operator.kernels.smooth(
-                operator.handle, len(b), right, start, weights, previous, step, momentum, address(x)
-            )
         return x
+
+    def _record(self, kernel: Any, b: Block, x: Block, *more: float) -> None:
+        if not self._layout.closed:
+            self._tape.append(partial(self._layout.fill, x))
+        handle = self._operator.handle
+        self._tape.append(partial(kernel, handle, len(b), address(b), address(x), *more))
 
 
 def _averaged(values: Array, shape: tuple[int, ...]) -> Array:
@@ -115,7 +121,11 @@ def _coarsened(grid: Grid) -> Grid | None:
         for side, n in zip(sides, cells, strict=True)
     )
     spacing = tuple(side * n / m for side, n, m in zip(sides, cells, shape, strict=True))
-    return Grid(_averaged(grid.values, shape), spacing, 0, grid.periodic, MPI.COMM_SELF)
+    # Slabs stay while they keep their cuts, and are worth their messages.
+    ranks = grid.comm.size
+    shared = shape[0] % ranks == 0 and cells[0] % shape[0] == 0 and shape[0] >= 2 * ranks
+    comm = grid.comm if shared and math.prod(shape) > _SHARED else MPI.COMM_SELF
+    return Grid(_averaged(grid.values, shape), spacing, 0, grid.periodic, comm)
 
 
 class StencilCycle:
@@ -146,8 +156,10 @@ class StencilCycle:
         dtype = np.float64 if local else np.float32
         self._layout = grids[0].layout
         self._batch = min(max(_BATCH // math.prod(grid.cells), 1), 8)
+        self._tape: list[Call] = []
+        self._recordings: dict[int, tuple[list[Call], Block]] = {}
         self._levels = [
-            StencilLevel(fine, coarse, dtype, degree, self._batch)
+            StencilLevel(fine, coarse, dtype, degree, self._batch, self._tape)
             for fine, coarse, degree in zip(grids, [*grids[1:], None], degrees, strict=True)
         ]
         self._right = np.empty((self._batch, self._layout.size), dtype)
@@ -157,8 +169,15 @@ class StencilCycle:
         out = np.empty_like(b) if out is None else out
         for first in range(0, len(b), self._batch):
             rows = slice(first, min(first + self._batch, len(b)))
-            right = self._right[: rows.stop - first]
-            right[...] = b[rows]
-            np.multiply(v_cycle(self._levels, right), np.float64(self._scale), out=out[rows])
+            count = rows.stop - first
+            if count not in self._recordings:
+                result = v_cycle(self._levels, self._right[:count])
+                self._recordings[count] = self._tape.copy(), result
+                self._tape.clear()
+            calls, result = self._recordings[count]
+            self._right[:count] = b[rows]
+            for call in calls:
+                call()
+            np.multiply(result, out.dtype.type(self._scale), out=out[rows])
         self._layout.unfill(out)
         return out

@@ -2,8 +2,9 @@
 
 import ctypes
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -15,6 +16,8 @@ from .element import element
 from .kernel import library, structures, three
 from .lattice import Lattice
 from .layout import Layout
+
+Call = Callable[[], object]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,31 +56,35 @@ class Grid:
         )
         return Layout(owned, self.periodic, self.comm)
 
-    def potential(self, shift: float, dtype: type) -> Array:
-        """V − shift on the cells between this rank's nodes."""
-        numbers = [self.layout.numbers(a)[:-1] >> self.refinements for a in range(self.values.ndim)]
-        slab = np.arange(numbers[0][0], numbers[0][-1] + 1)
-        result = self.values.take(slab, 0, mode="wrap") - shift
-        # The cap keeps single precision finite, and no wall is any higher for passing it.
-        result = result.clip(max=np.finfo(dtype).max ** 0.75).astype(dtype)
-        numbers[0] -= slab[0]
-        for axis in reversed(range(result.ndim)):
-            result = result.take(numbers[axis], axis, mode="wrap")
-        return result
+    def cell_numbers(self, axis: int) -> Array:
+        """For each cell between this rank's nodes along an axis, the unrefined one it lies in."""
+        return self.layout.numbers(axis)[:-1] >> self.refinements
 
 
 class Operator:
-    """The kernels for A − shift·M on a grid."""
+    """The kernels for A and M on a grid."""
 
-    def __init__(self, grid: Grid, shift: float = 0.0, dtype: type = np.float64) -> None:
+    def __init__(self, grid: Grid, dtype: type = np.float64) -> None:
         self.layout, self.dtype = grid.layout, dtype
-        self.cells = grid.potential(shift, dtype)
-        self.kernels = library(self.cells.ndim, dtype)
+        self.kernels = library(grid.values.ndim, dtype)
         stiffness, mass = (tuple(matrix.flat) for matrix in element(grid.sides))
-        self._lines: Array = np.empty((6, self.layout.shape[-1]), dtype)
+        *across, along = self.layout.owned
+        r, cells, first = grid.refinements, grid.values, [0, 0]
+        for axis, own in enumerate(across):
+            layers = np.arange((own.start - 1) >> r, ((own.stop - 1) >> r) + 1)
+            cells = cells.take(layers, axis, mode="wrap")
+            first[axis - len(across)] = (own.start - 1) % (1 << r)
+        # The cap keeps single precision finite, and no wall is any higher for passing it.
+        cells = np.minimum(cells * element(grid.sides)[1].min(), np.finfo(dtype).max ** 0.75)
+        numbers = np.arange(along.start - 2, along.stop + 1) >> r
+        self._cells = cells.astype(dtype).take(numbers, -1, mode="wrap")
+        self._lines: Array = np.empty(3 * len(numbers) + 32, dtype)
         self._structure = structures(dtype)[0](
             three(self.layout.shape),
-            address(self.cells),
+            address(self._cells),
+            tuple(first),
+            three(cells.shape)[1],
+            r,
             stiffness,
             mass,
             math.prod(grid.sides),
@@ -123,16 +130,18 @@ class Transfer:
         self._handle = ctypes.addressof(self._structure)
         self._line: Array = np.empty(self._coarse.shape[-1], dtype)
 
-    def prolong(self, coarse: Block, fine: Block) -> None:
-        """Add P·coarse to `fine`. The padding of `coarse` is left filled."""
-        self._coarse.fill(coarse)
-        line = address(self._line)
-        self._kernels.prolong(self._handle, len(fine), address(coarse), address(fine), line)
+    def prolongation(self, coarse: Block, fine: Block) -> Iterator[Call]:
+        """The calls that add P·coarse to `fine`. They leave the padding of `coarse` filled."""
+        if not self._coarse.closed:
+            yield partial(self._coarse.fill, coarse)
+        addresses = address(coarse), address(fine), address(self._line)
+        yield partial(self._kernels.prolong, self._handle, len(fine), *addresses)
 
-    def restrict(self, fine: Block, coarse: Block) -> None:
-        """Set `coarse` to Pᵀ·fine."""
-        line = address(self._line)
-        self._kernels.restrict_(self._handle, len(fine), address(fine), address(coarse), line)
+    def restriction(self, fine: Block, coarse: Block) -> Iterator[Call]:
+        """The calls that set `coarse` to Pᵀ·fine. They may leave anything in its padding."""
+        addresses = address(fine), address(coarse), address(self._line)
+        yield partial(self._kernels.restrict_, self._handle, len(fine), *addresses)
         if self._gathers:
-            self._fine.comm.Allreduce(MPI.IN_PLACE, coarse)
-        self._coarse.fold(coarse)
+            yield partial(self._fine.comm.Allreduce, MPI.IN_PLACE, coarse)
+        if not self._coarse.closed:
+            yield partial(self._coarse.fold, coarse)

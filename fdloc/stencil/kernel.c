@@ -1,50 +1,66 @@
 /* Matrix-free Q1 operators on a box, for blocks of vectors. Compiled once for each DIM and REAL.
  *
  * A vector is a C array over the nodes with one layer of padding at both ends of each axis. The
- * kernels read the padding and, except for the two that scatter, never write it. Axes that a 1D or
- * 2D box lacks come first and have length 1.
+ * kernels read the padding and, except for the two that scatter, never write it.
  */
-#include <string.h>
 #include <tgmath.h>
 
-typedef REAL real;
-#define LANES ((long)(32 / sizeof(real)))
-#define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 27") for
-
-#define RI (DIM > 2) /* the stencil's reach along the first and the second axis */
-#define RJ (DIM > 1)
-#define EACH_ROW(n) \
-  for (long i = RI; i < (n)[0] - RI; i++) \
-    for (long j = RJ; j < (n)[1] - RJ; j++)
-
-/* The tails of localized functions underflow, and some processors crawl on subnormal numbers. */
-#ifdef __SSE2__
-#include <xmmintrin.h>
-#define FLUSH_SUBNORMALS unsigned modes = _mm_getcsr(); _mm_setcsr(modes | 0x8040)
-#define KEEP_SUBNORMALS _mm_setcsr(modes)
-#else
-#define FLUSH_SUBNORMALS
-#define KEEP_SUBNORMALS
-#endif
+#include "../common.h"
 
 /* ---- The operator ---------------------------------------------------------------------------- */
 
 typedef struct {
   long nodes[3];
-  const real *cells; /* the potential between the nodes */
+  /* The potential times the mass matrix' smallest entry. Along the last axis, entry k is the cell
+   * before node k. Along the others, the cell after node i is in layer (i + first) >> refinements. */
+  const real *cells;
+  long first[2], layers, refinements;
   /* Element matrices: entry [a][b][c] couples two corners that differ along the axes marked 1. */
-  real stiffness[2][2][2], mass[2][2][2];
-  real volume;
-  real *lines; /* scratch space for six rows of nodes */
+  double stiffness[2][2][2], mass[2][2][2], volume;
+  real *lines; /* scratch space for three rows of nodes and four SIMD vectors */
 } Operator;
+
+/* The element matrices are sums of tensor products. Along the last axis, each has the factor
+ * (ratio, 1) of a mass matrix or the factor (-1, 1) of a stiffness matrix. */
+typedef struct {
+  real ratio, mass, along, across[2][2];
+} Factors;
+
+INLINE Factors factors(const Operator *op) {
+  const double ratio = op->mass[0][0][0] / op->mass[0][0][1], *corner = op->stiffness[RI][RJ];
+  Factors f = {ratio, op->mass[RI][RJ][1], corner[1] - (corner[0] + corner[1]) / (1 + ratio)};
+  UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
+    const double *entries = op->stiffness[a][b];
+    f.across[a][b] = (1 << (RI + RJ - a - b)) * (entries[0] + entries[1]) / (1 + ratio);
+  }
+  return f;
+}
+
+/* A row of nodes: the potential on the columns of cells that touch it, and its three lines. */
+typedef struct {
+  const real *cells[2][2];
+  real *after, *before, *filtered;
+  long n, plane;
+} Row;
+
+INLINE Row row_at(const Operator *op, long i, long j) {
+  const long n = op->nodes[2], stride = (n + LANES - 1) & -LANES;
+  real *lines = (real *)(((size_t)op->lines + 31) & -32L);
+  Row row = {{{0}}, lines, lines + stride, lines + 2 * stride, n, op->nodes[1] * n};
+  UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
+    const long p = (i - RI + a + op->first[0]) >> op->refinements;
+    const long q = (j - RJ + b + op->first[1]) >> op->refinements;
+    row.cells[a][b] = op->cells + (p * op->layers + q) * (n + 1);
+  }
+  return row;
+}
 
 enum { APPLY, SHIFTED, RESIDUAL, SMOOTH };
 
 typedef struct {
   const real *x, *b, *weights, *previous;
   real *y, *z;
-  real step, momentum, shift;
+  real step, momentum, past, shift;
 } Operands;
 
 /* Runs a loop body from `first` to `end` in whole SIMD vectors. The last one overlaps the one
@@ -53,70 +69,79 @@ typedef struct {
   if ((end) - (first) < LANES) { \
     for (long k = first; k < (end); k++) body; \
   } else { \
-    _Pragma("omp simd") for (long k = first; k < (first) + (((end) - (first)) & -LANES); k++) body; \
+    _Pragma("omp simd") for (long k = first; k < (first) + (((end) - (first) - 1) & -LANES); k++) body; \
     _Pragma("omp simd") for (long k = (end) - LANES; k < (end); k++) body; \
   }
 
 /* A row of A is applied in two passes, which share most of the 27 products among neighbours.
  *
- * The first reduces the rows around (i, j) to six lines. The element mass matrix is a tensor
- * product, so lines 0 to 3 filter x across each of the four columns of cells that touch the row.
- * Lines 4 and 5 are U and W in Kx = U + (second difference of W). The stiffness thus only ever
- * meets differences, which keeps smooth functions accurate on fine meshes. */
-INLINE void across(const Operator *op, const real *x, real ratio, long k) {
-  const long n = op->nodes[2], plane = op->nodes[1] * n;
-  const real middle = x[k];
-  real u = 0, w = 0, total = 0;
-  UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
-    const real *stiffness = op->stiffness[a][b];
-    const real *p = x + k + a * plane, *q = x + k - a * plane;
-    const real sum = a && b ? (p[n] + p[-n]) + (q[n] + q[-n]) : a ? *p + *q : b ? p[n] + p[-n] : 0;
-    const real difference = sum - (1 << (a + b)) * middle, shared = 1 << (RI + RJ - a - b);
-    total += (1 << (RI + RJ)) * stiffness[1];
-    if (a || b) {
-      u += 2 * shared * (stiffness[0] + stiffness[1]) * difference;
-      w += shared * stiffness[1] * difference;
-    }
-    const real *side = x + k + (2 * a - 1) * plane;
-    real filtered = RJ ? ratio * middle + x[k + (2 * b - 1) * n] : middle;
-    if (RI) filtered = ratio * filtered + (ratio * *side + side[(2 * b - 1) * n]);
-    op->lines[(2 * a + b) * n + k] = filtered;
+ * The first works across the row. It filters x with the mass matrix on each column of cells, and
+ * sums the columns: plainly, and weighted with the potential after and before the node. Columns
+ * inside one ε-cell have the same potential, so there are only (1 + ci)(1 + cj) kinds.
+ *
+ * The stiffness only ever meets differences, which keeps smooth functions accurate on fine meshes. */
+INLINE void across(int ci, int cj, const Factors *f, const Row *row, const real *x, long k) {
+  const long n = row->n, plane = row->plane;
+  real near[3][3], pairs[3], sides[3][2];
+  UNROLLED(int a = 1 - RI; a <= 1 + RI; a++) {
+    UNROLLED(int b = 1 - RJ; b <= 1 + RJ; b++) near[a][b] = x[k + (a - 1) * plane + (b - 1) * n];
+    pairs[a] = RJ ? near[a][0] + near[a][2] : 0;
+    UNROLLED(int b = 0; b <= cj; b++)
+      sides[a][b] = !RJ ? near[a][1]
+                  : cj  ? f->ratio * near[a][1] + near[a][2 * b]
+                        : 2 * f->ratio * near[a][1] + pairs[a];
   }
-  op->lines[4 * n + k] = u, op->lines[5 * n + k] = w + total * middle;
+  const real middle = near[1][1];
+  real after = RJ ? f->across[0][1] * (pairs[1] - 2 * middle) : 0, filtered = 0;
+  if (RI)
+    after += f->across[1][0] * (near[0][1] + near[2][1] - 2 * middle) +
+             f->across[1][1] * (pairs[0] + pairs[2] - 4 * middle);
+  real before = after;
+  UNROLLED(int a = 0; a <= ci; a++) UNROLLED(int b = 0; b <= cj; b++) {
+    const real column = !RI ? sides[1][b]
+                      : ci  ? f->ratio * sides[1][b] + sides[2 * a][b]
+                            : 2 * f->ratio * sides[1][b] + (sides[0][b] + sides[2][b]);
+    after += row->cells[a][b][k + 1] * column, before += row->cells[a][b][k] * column;
+    filtered += column;
+  }
+  row->after[k] = after, row->before[k] = before, row->filtered[k] = filtered;
+}
+
+static void __attribute__((noinline))
+first_pass(const Operator *op, const Factors *given, const real *x, long i, long j) {
+  const Factors f = *given; /* a copy, which no store can alias */
+  const Row row = row_at(op, i, j);
+  const int ci = RI && row.cells[0][0] != row.cells[1][0];
+  const int cj = RJ && row.cells[0][0] != row.cells[0][1];
+  UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++)
+    if (a == ci && b == cj) {
+      VECTORIZED(0, row.n, across(a, b, &f, &row, x, k));
+    }
 }
 
 /* The second pass, along the row, for the node at offset `at` + k of its vector. */
-INLINE void along(int mode, const Operator *op, const Operands *o, const real *cells, real ratio,
-                  long at, long k) {
-  const long n = op->nodes[2];
-  real vx = 0, mx = 0;
-  UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
-    const real *line = op->lines + (2 * a + b) * n + k;
-    const real *v = cells + (a * (op->nodes[1] - 1) + b) * (n - 1) + k;
-    const real left = ratio * line[0] + line[-1], right = ratio * line[0] + line[1];
-    vx += v[-1] * left + v[0] * right, mx += left + right;
-  }
-  const real *u = op->lines + 4 * n + k, *w = u + n, mass = op->mass[RI][RJ][1];
-  if (mode == SHIFTED) vx -= o->shift * mx;
-  real y = *u + ((w[-1] - *w) + (w[1] - *w)) + mass * vx;
+INLINE void along(int mode, const Factors *f, const Row *row, const Operands *o, long at, long k) {
+  const real *m = row->filtered + k, *after = row->after + k, *before = row->before + k;
+  const real mx = f->mass * (2 * f->ratio * *m + (m[-1] + m[1]));
+  real y = f->ratio * (*after + *before) + (after[-1] + before[1]);
+  y += f->along * ((m[-1] - *m) + (m[1] - *m));
   at += k;
-  if (mode == APPLY) o->z[at] = mass * mx;
+  if (mode == APPLY) o->z[at] = mx;
+  if (mode == SHIFTED) y -= o->shift * mx;
   if (mode >= RESIDUAL) y = o->b[at] - y;
   if (mode == SMOOTH)
-    y = o->x[at] + o->step * o->weights[at] * y + o->momentum * (o->x[at] - o->previous[at]);
+    y = o->step * o->weights[at] * y + (1 + o->momentum) * o->x[at] - o->past * o->previous[at];
   o->y[at] = y;
 }
 
-INLINE void sweep(int mode, const Operator *given, const Operands o) {
-  const Operator op = *given; /* a copy, which no store can alias */
-  const long n = op.nodes[2];
-  const real ratio = op.mass[0][0][0] / op.mass[0][0][1];
+INLINE void sweep(int mode, const Operator *op, const Operands o) {
+  const Factors shared = factors(op), f = shared;
+  const Row row = row_at(op, RI, RJ);
   FLUSH_SUBNORMALS;
-  EACH_ROW(op.nodes) {
-    const long at = (i * op.nodes[1] + j) * n;
-    const real *cells = op.cells + ((i - RI) * (op.nodes[1] - 1) + j - RJ) * (n - 1);
-    VECTORIZED(0, n, across(&op, o.x + at, ratio, k));
-    VECTORIZED(1, n - 1, along(mode, &op, &o, cells, ratio, at, k));
+  EACH_ROW(op->nodes) {
+    const long at = i * row.plane + j * row.n;
+    first_pass(op, &shared, o.x + at, i, j);
+    VECTORIZED(1, row.n - 1, along(mode, &f, &row, &o, at, k));
   }
   KEEP_SUBNORMALS;
 }
@@ -139,25 +164,26 @@ void residual(const Operator *op, long vectors, const real *b, const real *x, re
   EACH_VECTOR sweep(RESIDUAL, op, (Operands){.x = x + s, .b = b + s, .y = y + s});
 }
 
-/* y = x + step W (b - Ax) + momentum (x - previous). */
+/* y = x + step W (b - Ax) + momentum x - past previous. */
 void smooth(const Operator *op, long vectors, const real *b, const real *x, const real *weights,
-            const real *previous, double step, double momentum, real *y) {
+            const real *previous, double step, double momentum, double past, real *y) {
   EACH_VECTOR
-    sweep(SMOOTH, op, (Operands){x + s, b + s, weights, previous + s, y + s, 0, step, momentum, 0});
+    sweep(SMOOTH, op, (Operands){x + s, b + s, weights, previous + s, y + s, 0, step, momentum, past});
 }
 
-INLINE void sum_row(const Operator *op, const real *cells, real *absolute, real *sums, long k) {
-  const long n = op->nodes[2] - 1, plane = (op->nodes[1] - 1) * n;
+INLINE void sum_row(const Operator *op, const Row *row, real *absolute, real *sums, long k) {
+  const double corner = op->mass[RI][RJ][1];
   real moduli = 0;
   UNROLLED(int a = -RI; a <= RI; a++) UNROLLED(int b = -RJ; b <= RJ; b++) {
     real l = 0, r = 0, shared = 0; /* the potential, summed over the cells that both rows touch */
     UNROLLED(int p = a > 0; p <= (a < 0 ? 0 : RI); p++)
     UNROLLED(int q = b > 0; q <= (b < 0 ? 0 : RJ); q++)
-      l += cells[p * plane + q * n + k - 1], r += cells[p * plane + q * n + k], shared++;
-    const real *stiffness = op->stiffness[a != 0][b != 0], *mass = op->mass[a != 0][b != 0];
-    moduli += fabs(shared * stiffness[1] + mass[1] * l) + fabs(shared * stiffness[1] + mass[1] * r) +
-              fabs(2 * shared * stiffness[0] + mass[0] * (l + r));
-    if (!a && !b) sums[k] = op->volume / (1 << DIM) * (l + r);
+      l += row->cells[p][q][k], r += row->cells[p][q][k + 1], shared++;
+    const double *stiffness = op->stiffness[a != 0][b != 0], *mass = op->mass[a != 0][b != 0];
+    const real k0 = 2 * shared * stiffness[0], k1 = shared * stiffness[1];
+    const real m0 = mass[0] / corner, m1 = mass[1] / corner;
+    moduli += fabs(k1 + m1 * l) + fabs(k1 + m1 * r) + fabs(k0 + m0 * (l + r));
+    if (!a && !b) sums[k] = (real)(op->volume / (1 << DIM) / corner) * (l + r);
   }
   absolute[k] = moduli;
 }
@@ -165,17 +191,14 @@ INLINE void sum_row(const Operator *op, const real *cells, real *absolute, real 
 /* The sums of the moduli, and of the entries, of each row of A. */
 void row_sums(const Operator *given, real *absolute, real *sums) {
   const Operator op = *given;
-  const long n = op.nodes[2];
   EACH_ROW(op.nodes) {
-    const long at = (i * op.nodes[1] + j) * n;
-    const real *cells = op.cells + ((i - RI) * (op.nodes[1] - 1) + j - RJ) * (n - 1);
-    VECTORIZED(1, n - 1, sum_row(&op, cells, absolute + at, sums + at, k));
+    const Row row = row_at(&op, i, j);
+    const long at = i * row.plane + j * row.n;
+    VECTORIZED(1, row.n - 1, sum_row(&op, &row, absolute + at, sums + at, k));
   }
 }
 
 /* ---- The cubic term -------------------------------------------------------------------------- */
-
-typedef real lanes __attribute__((vector_size(LANES * sizeof(real))));
 
 INLINE lanes load(const real *p, long width) {
   lanes v = {0};
@@ -223,7 +246,7 @@ INLINE void interact(const Operator *op, const real *w, const real *x, real *y, 
     UNROLLED(int p = 0; p < (CORNERS >> d) * rest; p++) v[p] = u[p];
   }
   UNROLLED(int c = 0; c < CORNERS; c++)
-    store(y + CORNER(c), load(y + CORNER(c), width) + op->volume * v[c], width);
+    store(y + CORNER(c), load(y + CORNER(c), width) + (real)op->volume * v[c], width);
 }
 
 void interaction(const Operator *op, long vectors, const real *w, const real *x, real *y) {
@@ -316,34 +339,6 @@ void restrict_(const Transfer *t, long vectors, const real *fine, real *coarse, 
         if (weight) for (long q = 0; q < m; q++) parent[q] += weight * line[q];
       }
     }
-  }
-  KEEP_SUBNORMALS;
-}
-
-/* ---- Screening ------------------------------------------------------------------------------- */
-
-/* Jacobi sweeps v <- min(1, gain * coupled neighbours) on a padded array of cells. The
- * result of an odd number of sweeps is in w, and of an even number in v. */
-void envelope(const long *n, const real *coupling, const real *restrict gain, long sweeps, real *v,
-              real *w) {
-  const real c0 = coupling[0], c1 = coupling[1], c2 = coupling[2];
-  const long plane = n[1] * n[2], line = n[2];
-  FLUSH_SUBNORMALS;
-  for (; sweeps--;) {
-    const real *restrict from = v;
-    real *restrict to = w;
-    EACH_ROW(n) {
-      const long row = i * plane + j * line;
-#pragma GCC ivdep
-      for (long p = row + 1; p < row + line - 1; p++) {
-        real sum = c2 * (from[p - 1] + from[p + 1]);
-        if (RJ) sum += c1 * (from[p - line] + from[p + line]);
-        if (RI) sum += c0 * (from[p - plane] + from[p + plane]);
-        sum *= gain[p];
-        to[p] = sum < 1 ? sum : 1;
-      }
-    }
-    w = v, v = to;
   }
   KEEP_SUBNORMALS;
 }

@@ -13,20 +13,18 @@ _SIGNATURES = {
     "apply": "plppp",
     "shifted": "plppp",
     "residual": "plppp",
-    "smooth": "plppppddp",
+    "smooth": "plppppdddp",
     "row_sums": "ppp",
     "interaction": "plppp",
     "prolong": "plppp",
     "restrict_": "plppp",
-    "envelope": "ppplpp",
 }
 
 
 @cache
 def library(dim: int, dtype: type) -> Any:
     """The kernels for one dimension and precision."""
-    defines = f"DIM={dim}", f"REAL={'float' if dtype is np.float32 else 'double'}"
-    return load(Path(__file__).with_name("kernel.c"), _SIGNATURES, defines)
+    return load(Path(__file__).with_name("kernel.c"), _SIGNATURES, dtype, dim)
 
 
 @cache
@@ -39,9 +37,12 @@ def structures(dtype: type) -> tuple[Any, Any]:
         _fields_ = (
             ("nodes", triple),
             ("cells", ctypes.c_void_p),
-            ("stiffness", real * 8),
-            ("mass", real * 8),
-            ("volume", real),
+            ("first", ctypes.c_long * 2),
+            ("layers", ctypes.c_long),
+            ("refinements", ctypes.c_long),
+            ("stiffness", ctypes.c_double * 8),
+            ("mass", ctypes.c_double * 8),
+            ("volume", ctypes.c_double),
             ("lines", ctypes.c_void_p),
         )
 

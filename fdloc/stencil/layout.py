@@ -11,6 +11,11 @@ from ..arrays import Array, Block
 _TAG = 31_000  # far from the tags of a user's own messages
 
 
+def _from(grid: Array, layer: int) -> memoryview:
+    """The memory of a contiguous block from a layer of its first vector onwards."""
+    return grid.data.cast("B")[layer % grid.shape[1] * grid[0, 0, ...].nbytes :]
+
+
 class Layout:
     """One rank's entries of a grid, with a layer of padding on every side.
 
@@ -46,9 +51,7 @@ class Layout:
     def fill(self, x: Block) -> None:
         """Copy the neighbours' values into the padding."""
         if self._split:
-            grid = self.view(x)
-            for end, layer in self._exchange(grid, 1, -2):
-                grid[:, end] = layer
+            self._exchange(self.view(x), (1, -2), self.view(x), (0, -1))
         for axis in self._wrapped:
             grid = self.view(x).swapaxes(0, axis + 1)
             grid[0], grid[-1] = grid[-2], grid[1]
@@ -65,8 +68,10 @@ class Layout:
             grid[1] += grid[-1]
         if self._split:
             grid = self.view(x)
-            for end, layer in self._exchange(grid, 0, -1):
-                grid[:, -2 if end else 1] += layer
+            arrived = np.zeros_like(grid[:, :2])
+            self._exchange(grid, (0, -1), arrived, (0, 1))
+            grid[:, 1] += arrived[:, 0]
+            grid[:, -2] += arrived[:, 1]
         self.clear(x)
 
     def clear(self, x: Block) -> None:
@@ -77,14 +82,19 @@ class Layout:
         for axis in axes:
             self.view(x).swapaxes(0, axis + 1)[:: self.shape[axis] - 1] = 0
 
-    def _exchange(self, grid: Array, down: int, up: int) -> list[tuple[int, Array]]:
-        """Send a layer down and one up. Returns those that arrive, each with its end: 0 or −1."""
-        comm, arrived, requests = self.comm, [], []
-        for end, step, layer in ((0, -1, down), (-1, 1, up)):
+    def _exchange(self, x: Array, sent: tuple[int, int], into: Array, ends: tuple[int, int]) -> None:
+        """Send a layer down and one up. Those from below and above go to two layers of `into`."""
+        comm, plane, requests = self.comm, self.size // self.shape[0], []
+        kind = MPI.Datatype.fromcode(x.dtype.char)
+        outgoing, incoming = (
+            kind.Create_vector(len(x), plane, array.size // len(x)).Commit() for array in (x, into)
+        )
+        for step, layer, end in zip((-1, 1), sent, ends, strict=True):
             if self.periodic[0] or 0 <= comm.rank + step < comm.size:
-                rank, outgoing = (comm.rank + step) % comm.size, grid[:, layer].copy()
-                arrived.append((end, np.empty_like(outgoing)))
-                requests.append(comm.Irecv(arrived[-1][1], rank, _TAG - step))
-                requests.append(comm.Isend(outgoing, rank, _TAG + step))
+                rank = (comm.rank + step) % comm.size
+                target, source = _from(into, end), _from(x, layer)
+                requests.append(comm.Irecv([target, 1, incoming], rank, _TAG - step))
+                requests.append(comm.Isend([source, 1, outgoing], rank, _TAG + step))
         MPI.Request.Waitall(requests)
-        return arrived
+        outgoing.Free()
+        incoming.Free()

@@ -26,8 +26,10 @@ class StencilSystem:
     A lattice too thin to give each rank two layers of ε-cells is held whole by every rank.
     """
 
-    def __init__(self, lattice: Lattice, comm: MPI.Comm = MPI.COMM_SELF) -> None:
-        self.lattice, self.dim = lattice, lattice.box.dim
+    def __init__(
+        self, lattice: Lattice, comm: MPI.Comm = MPI.COMM_SELF, dtype: type = np.float64
+    ) -> None:
+        self.lattice, self.dim, self.dtype = lattice, lattice.box.dim, dtype
         self.comm = lattice.sharing(comm)
         self.unknowns = lattice.unknowns
         memory.require(
@@ -40,10 +42,11 @@ class StencilSystem:
         self.layout.clear(self.free)
         self.floor = float(self._grid.values.min())
         self.lumped_mass = np.array(math.prod(self._grid.sides))
+        self._laplacian = sum(side**-2 for side in self._grid.sides)
 
     @cached_property
     def _operator(self) -> Operator:
-        return Operator(self._grid)
+        return Operator(self._grid, self.dtype)
 
     def coordinates(self) -> Array:
         box, window = self.lattice.box, self.lattice.window
@@ -63,7 +66,7 @@ class StencilSystem:
         return ax, mx
 
     def residuals(self, x: Block, values: Array, out: Block) -> None:
-        operator, shifts = self._operator, np.array(values, float)
+        operator, shifts = self._operator, np.array(values, self.dtype)
         self.layout.fill(x)
         operator.kernels.shifted(operator.handle, len(x), address(x), address(shifts), address(out))
         self.layout.unfill(x)
@@ -89,15 +92,33 @@ class StencilSystem:
         lattice = self.lattice
         if lattice.refinements == 0 or min(lattice.shape) < 2:
             return None
-        return StencilSystem(replace(lattice, refinements=lattice.refinements - 1), self.comm)
+        coarser = replace(lattice, refinements=lattice.refinements - 1)
+        return StencilSystem(coarser, self.comm, self.dtype)
+
+    def single(self) -> "StencilSystem | None":
+        """None also where the units or the potential would exhaust its range or its digits."""
+        sides = self._grid.sides
+        if self.dtype is np.float32 or not 1e-9 < min(sides) <= max(sides) < 1e6:
+            return None
+        if abs(self.floor) > self._laplacian or self._grid.values.max() > 1e6 * self._laplacian:
+            return None
+        return StencilSystem(self.lattice, self.comm, np.float32)
+
+    def rounding(self, values: Array) -> Array:
+        """The residual norms that rounding leaves in eigenvectors, within a factor of about 1.5."""
+        return np.finfo(self.dtype).eps * (self._laplacian + np.abs(values))
 
     def prolong(self, coarser: "StencilSystem", x: Block) -> Block:
         result = self._operator.zeros(len(x))
-        Transfer(self._grid, coarser._grid).prolong(x.copy(), result)
+        transfer, coarse = Transfer(self._grid, coarser._grid, self.dtype), x.copy()
+        for call in transfer.prolongation(coarse, result):
+            call()
         return result
 
     def rows(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
-        layout, cells = self.layout, self._operator.cells
+        layout, cells = self.layout, self._grid.values
+        for axis in range(self.dim):
+            cells = cells.take(self._grid.cell_numbers(axis), axis, mode="wrap")
         stiffness, mass = element(self._grid.sides)
         inside = layout.interior[1:]
         count = math.prod(map(len, layout.owned))

@@ -1,0 +1,30 @@
+/* What all kernels share. REAL is float or double, and DIM the dimension of the box. */
+#include <string.h>
+
+typedef REAL real;
+#define LANES ((long)(32 / sizeof(real)))
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 27") for
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+
+/* A SIMD vector, at any address. */
+typedef real lanes __attribute__((vector_size(32), aligned(sizeof(real)), may_alias));
+#define AT(p) (*(lanes *)(p))
+
+/* Axes that a 1D or 2D box lacks come first and have length 1. These are a stencil's reach along
+ * the first and the second axis. */
+#define RI (DIM > 2)
+#define RJ (DIM > 1)
+#define EACH_ROW(n) \
+  for (long i = RI; i < (n)[0] - RI; i++) \
+    for (long j = RJ; j < (n)[1] - RJ; j++)
+
+/* The tails of localized functions underflow, and some processors crawl on subnormal numbers. */
+#ifdef __SSE2__
+#include <xmmintrin.h>
+#define FLUSH_SUBNORMALS unsigned modes = _mm_getcsr(); _mm_setcsr(modes | 0x8040)
+#define KEEP_SUBNORMALS _mm_setcsr(modes)
+#else
+#define FLUSH_SUBNORMALS unsigned modes = 0
+#define KEEP_SUBNORMALS (void)modes
+#endif

@@ -1,0 +1,138 @@
+"""An upper bound, on the ε-level, for all states below a given energy.
+
+The cell norms ρ = ‖u‖_cell of any function u have, for the finite-difference operator H on the
+cells, an energy no higher than u's own. So H underrates no well, however narrow, and a region
+where H − τ is positive holds no state below τ.
+
+H has the maximum principle. The sweeps v ← min(v, Jacobi step for (H − τ)v = 0) from v = 1 thus
+stay above every state of H below τ that is scaled to a peak of 1. This envelope dies away in wells
+that are too shallow, stays at 1 in the others, and bounds their states' decay.
+
+A cell that is left out of a sweep keeps its bound. So cells can rest once they are low, and a tile
+of the box can be swept alone, in the cache and without messages, if its rim is held at 1.
+"""
+
+import ctypes
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..compiled import address, load
+from ..stencil import Lattice, Window
+from ..stencil.kernel import three
+
+_WALL = 1.44  # ρ² of a cell at a Dirichlet wall costs at least j₀²/4 > 1.44 over h²
+_TILE = 2**16  # cells
+_OPEN, _AT_WALL, _WRAPPED = range(3)
+
+
+class _Setup(ctypes.Structure):
+    _fields_ = (
+        ("cells", ctypes.c_long * 3),
+        ("splits", ctypes.c_long),
+        ("ends", ctypes.c_long * 2 * 3),
+        ("coupling", ctypes.c_double * 3),
+        *((name, ctypes.c_double) for name in ("energy", "scale", "wall", "rim", "frozen")),
+    )
+
+
+@cache
+def _kernels(dim: int) -> Any:
+    signatures = {"room": "pp", "envelope": "pplppp", "flood": "ppplppp"}
+    return load(Path(__file__).with_name("envelope.c"), signatures, np.float32, dim)
+
+
+def envelope(
+    lattice: Lattice, energy: float, sweeps: int, rim: float, frozen: float = 0.0, splits: int = 0
+) -> Array:
+    """The envelope on a window's cells, if it is at most `rim` around the window.
+
+    Parameters
+    ----------
+    frozen
+        Cells below this rest. If it is positive, the sweeps also end once no cell is at 1.
+    splits
+        How often the cells are halved for the sweeps. The result is the maximum on each cell.
+    """
+    box, side = lattice.box, min(lattice.box.spacing)
+    inner, outer = _OPEN, _OPEN if lattice.wraps else _AT_WALL
+    ends = tuple(
+        (_WRAPPED, _WRAPPED)
+        if wrapped
+        else (inner if cells.start else outer, inner if cells.stop < n else outer)
+        for cells, n, wrapped in zip(lattice.window, box.cells, lattice.periodic, strict=True)
+    )
+    coupling = tuple((side / other) ** 2 for other in box.spacing)
+    setup = _Setup(
+        three(lattice.shape),
+        splits,
+        three(ends, (_OPEN, _OPEN)),
+        three(coupling, 0),
+        *(energy, (side / 2**splits) ** 2, _WALL - 1, rim, frozen),
+    )
+    kernels, sizes = _kernels(box.dim), (ctypes.c_long * 2)()
+    kernels.room(ctypes.byref(setup), sizes)
+    scratch, active = np.empty(sizes[0], np.float32), np.empty(sizes[1], np.int64)
+    values, result = np.array(lattice.values, order="C"), np.empty(lattice.shape, np.float32)
+    kernels.envelope(
+        ctypes.byref(setup), address(values), sweeps, *map(address, (scratch, active, result))
+    )
+    return result
+
+
+class Tiling:
+    """The box in tiles for a number of sweeps, and in at least one for each rank if that pays."""
+
+    def __init__(self, lattice: Lattice, sweeps: int, ranks: int) -> None:
+        self._lattice, self._sweeps = lattice, sweeps
+        # The sweeps spread like heat, and a rim twice their reach away hardly tells.
+        self._overlap = math.ceil(2 * math.sqrt(sweeps / lattice.box.dim))
+        shape = np.array(lattice.shape)
+        counts = np.ceil(shape / max(_TILE ** (1 / len(shape)), 10 * self._overlap)).astype(int)
+        while counts.prod() < ranks and (shape / counts).max() > 2 * self._overlap:
+            counts[(shape / counts).argmax()] += 1
+        axes = [
+            [range(n * k // count, n * (k + 1) // count) for k in range(count)]
+            for n, count in zip(lattice.shape, counts.tolist(), strict=True)
+        ]
+        self.tiles: list[Window] = list(itertools.product(*axes))
+
+    def envelope(self, tile: Window, energy: float, rim: float, frozen: float = 0.0) -> Array:
+        """The envelope on a tile, flattened. `rim` is its value beyond the overlap."""
+        around = self._lattice.on(tile, self._overlap)
+        v = envelope(around, energy, self._sweeps, rim, frozen)
+        axes = zip(tile, around.window, self._lattice.shape, strict=True)
+        starts = [(own.start - outer.start) % n for own, outer, n in axes]
+        return v[*(slice(a, a + len(own)) for a, own in zip(starts, tile, strict=True))].ravel()
+
+    def numbers(self, tile: Window, cells: Array) -> Array:
+        """Turn flat numbers of cells in a tile into those in the box."""
+        within = np.unravel_index(cells, [len(own) for own in tile])
+        return np.ravel_multi_index(
+            [index + own.start for index, own in zip(within, tile, strict=True)],
+            self._lattice.shape,
+        )
+
+
+def components(
+    shape: Sequence[int], periodic: Sequence[bool], marked: Array, peaks: Array
+) -> list[Array]:
+    """The coordinates of each connected set of marked cells that includes a peak.
+
+    Both are given by their flat numbers. The coordinates run on across a periodic seam.
+    """
+    if not len(peaks):
+        return []
+    marks = np.zeros(math.prod(shape), bool)
+    marks[marked] = True
+    sizes, wraps, starts = (np.array(each, np.int64) for each in (shape, periodic, peaks))
+    cells, ends = np.empty((len(marked), len(shape)), np.int64), np.empty_like(starts)
+    arrays = map(address, (sizes, wraps, marks)), map(address, (starts, cells, ends))
+    _kernels(len(shape)).flood(*arrays[0], len(starts), *arrays[1])
+    return [cells[a:b] for a, b in itertools.pairwise([0, *np.unique(ends).tolist()])]
