@@ -18,14 +18,14 @@ _SIGNATURES = {"products": "lllppp", "combine": "lllpp", "begin_flushing": "p", 
 
 
 @cache
-def _kernels(dtype: type) -> Any:
-    return load(Path(__file__).with_name("dense.c"), _SIGNATURES, dtype)
+def _kernels(dtype: np.dtype[Any]) -> Any:
+    return load(Path(__file__).with_name("dense.c"), _SIGNATURES, dtype.type)
 
 
 @contextmanager
 def _flushing(x: Block) -> Iterator[None]:
     """Round subnormal numbers to zero. The tails of localized states are full of them."""
-    kernels, saved = _kernels(x.dtype.type), np.zeros(1, np.uintc)
+    kernels, saved = _kernels(x.dtype), np.zeros(1, np.uintc)
     kernels.begin_flushing(address(saved))
     try:
         yield
@@ -49,9 +49,7 @@ def products(x: Block, y: Block) -> Array:
                 result += x[:, columns] @ y[:, columns].T
         return result
     x, y = (np.require(block, x.dtype, ["C", "W"]) for block in (x, y))
-    _kernels(x.dtype.type).products(
-        len(x), len(y), x.shape[1], address(x), address(y), address(result)
-    )
+    _kernels(x.dtype).products(len(x), len(y), x.shape[1], address(x), address(y), address(result))
     return result
 
 
@@ -63,7 +61,7 @@ def combine(x: Block, coefficients: Array) -> None:
     c = np.empty((used + 1, made), x.dtype)
     c[:used], c[used] = coefficients - np.eye(used, made) * kept, kept
     if used <= _MOST and made and x.size:
-        _kernels(x.dtype.type).combine(used, made, x.shape[1], address(c), address(x))
+        _kernels(x.dtype).combine(used, made, x.shape[1], address(c), address(x))
         return
     with _flushing(x):
         for columns in _columns(x):

@@ -76,13 +76,15 @@ class Lobpcg:
     fresh
         Whether all residuals are up to date. A step measures only those that it has worked on.
     orthogonal
-        Whether the vectors are orthonormal to rounding, after a refresh of a well-conditioned basis.
+        Whether the vectors are orthonormal to rounding, as after the refresh of a good basis.
     """
 
     def __init__(self, system: Pencil, start: Block, values: Array | None = None) -> None:
         self._system, self._unit = system, 1 / root_mass(system)
-        self._basis = np.empty((3 * len(start), system.size), system.dtype)  # X, then P, then W
-        self._images = np.zeros((2 * len(start), system.size), system.dtype)
+        self._basis: Block = np.empty(
+            (3 * len(start), system.size), system.dtype
+        )  # X, then P, then W
+        self._images: Block = np.zeros((2 * len(start), system.size), system.dtype)
         self._width, self._directions, self._steps = len(start), 0, 0
         self._basis[: len(start)] = start
         if values is None:
@@ -194,7 +196,9 @@ class Lobpcg:
         """Rayleigh–Ritz in an orthonormal basis that begins with X. Gives the new X and P."""
         width = self._width
         values, vectors = np.linalg.eigh(basis.T @ stiffness @ basis)
-        vectors *= np.copysign(1, vectors.diagonal())  # `combine` is most accurate near the identity
+        vectors *= np.copysign(
+            1, vectors.diagonal()
+        )  # `combine` is most accurate near the identity
         # P spans what the active vectors have moved by, as far as that lies outside the new X.
         moves = vectors[width:, width:].T @ vectors[width:, active]
         p = np.linalg.qr(moves)[0] if moves.size else moves[:, :0]

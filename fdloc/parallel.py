@@ -1,8 +1,9 @@
 """Small MPI helpers."""
 
+import math
 import pickle
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -15,6 +16,9 @@ from .arrays import Array
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_TAG = 31_010  # far from the tags of a user's own messages
+_TEAM = 8  # ranks that draw on one list of work
 
 
 def total(comm: MPI.Comm, local: Any) -> Array:
@@ -71,16 +75,72 @@ def balance(comm: MPI.Comm, costs: Sequence[float]) -> list[int]:
     return mine
 
 
+def _claimed(comm: MPI.Comm, costs: Sequence[float]) -> Generator[int, None, None]:
+    """The items that this rank takes, costliest first, whenever it is free for another.
+
+    The ranks of a small team tell each other what they have taken. Two may take an item at the same
+    moment, which only wastes time. Closing the generator is collective.
+    """
+    teams = math.ceil(comm.size / _TEAM)
+    team = range(comm.rank % teams, comm.size, teams)
+    items = sorted(range(len(costs)), key=lambda i: -costs[i])[team.start :: teams]
+    news = {rank: comm.irecv(source=rank, tag=_TAG) for rank in team if rank != comm.rank}
+    mates, taken, sent = list(news), set[int](), []
+
+    def listen(wait: bool) -> None:
+        for rank in list(news):
+            while rank in news and (heard := _heard(news[rank], wait))[0]:
+                if heard[1] is None:
+                    del news[rank]
+                else:
+                    taken.add(heard[1])
+                    news[rank] = comm.irecv(source=rank, tag=_TAG)
+
+    try:
+        yield from items[team.index(comm.rank) :][:1]
+        for index in items[len(team) :]:
+            listen(wait=False)
+            if index not in taken:
+                sent += [comm.isend(index, rank, _TAG) for rank in mates]
+                yield index
+    finally:
+        sent += [comm.isend(None, rank, _TAG) for rank in mates]
+        listen(wait=True)
+        MPI.Request.waitall(sent)
+
+
+def _heard(request: MPI.Request, wait: bool) -> tuple[bool, Any]:
+    return (True, request.wait()) if wait else request.test()
+
+
 def shared_map(
     comm: MPI.Comm, function: Callable[[T], R], items: Sequence[T], costs: Sequence[float]
 ) -> list[R]:
-    """``map(function, items)`` on every rank, with each item computed by one rank only."""
-    with together(comm):
-        mine = {index: function(items[index]) for index in balance(comm, costs)}
-    if comm.size > 1:
-        for part in pkl5.Intracomm(comm).allgather(mine):
-            mine.update(part)
-    return [mine[index] for index in range(len(items))]
+    """``map(function, items)`` on every rank, with the work shared. So is an exception."""
+    if comm.size == 1:
+        return [function(item) for item in items]
+    mine, failure = {}, None
+    with closing(_claimed(comm, costs)) as indices:
+        try:
+            for index in indices:
+                mine[index] = function(items[index])
+        except Exception as error:
+            failure = error
+    parts = _to_all(comm, (mine, _portable(failure)))
+    for _, found in [(None, failure), *parts]:
+        if found is not None:
+            raise found
+    results = {index: result for part, _ in parts for index, result in part.items()}
+    return [results[index] for index in range(len(items))]
+
+
+def _to_all(comm: MPI.Comm, own: T) -> list[T]:
+    """`allgather`, with no limit on size and no copy but the one to each other rank."""
+    parts = pkl5.Intracomm(comm).alltoall(
+        [None if k == comm.rank else own for k in range(comm.size)]
+    )
+    parts[comm.rank] = own
+    return parts
 
 
 @cache

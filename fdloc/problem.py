@@ -216,21 +216,25 @@ class Problem:
     def _check_agreement(self) -> None:
         if self.comm.size > 1:
             cells = self._terms.cells
-            checksum = None if cells is None else zlib.crc32(cells.values.data)
-            if (
-                len(
-                    set(
-                        self.comm.allgather(
-                            (checksum, self._tiling, self.refinements, self.boundary)
-                        )
-                    )
-                )
-                > 1
-            ):
+            checksum = None if cells is None else _checksum(cells.values)
+            own = checksum, self._tiling, self.refinements, self.boundary
+            if len(set(self.comm.allgather(own))) > 1:
                 raise ValueError(
                     "the ranks were given different problems; draw the potential from one seed, or "
                     "pass comm=MPI.COMM_SELF to let each rank solve its own"
                 )
+
+
+def _checksum(values: Array) -> int:
+    """A CRC of the sums of the rows and of the columns of a table of the values' bits.
+
+    That is many times faster than a CRC of all of them, and also tells values that changed places.
+    """
+    bits = values.ravel().view(np.uint64)
+    width = math.isqrt(len(bits)) | 1
+    table, rest = np.split(bits, [len(bits) - len(bits) % width])
+    sums = (table.reshape(-1, width).sum(axis) for axis in (0, 1))
+    return zlib.crc32(np.concatenate([*sums, rest]).data)
 
 
 def checked_problem(problem: Any) -> None:

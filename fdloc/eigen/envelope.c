@@ -3,141 +3,135 @@
 
 #include "../common.h"
 
-#define SEGMENT (2 * LANES) /* cells of a row that are swept, or left alone, together */
-
 enum { OPEN, WALL, WRAPPED };
 
 typedef struct {
   long cells[3], splits; /* each cell is halved `splits` times */
   long ends[3][2];
   /* H - energy is scaled by `scale`. Its diagonal grows by `wall` times the coupling at a wall. */
-  double coupling[3], energy, scale, wall;
-  double rim, frozen;
+  double coupling[3], energy, scale, wall, rim;
 } Setup;
 
-/* An array of split cells, with a layer of padding, and with rows of whole segments. */
+/* An array of split cells with a layer of padding. All its strides are odd, so the even entries are
+ * the red cells of a checkerboard and the odd ones the black. `half` is the room for each colour. */
 typedef struct {
-  long n[3], line, plane, size;
+  long n[3], stride[3], half;
 } Padded;
 
 static Padded padded(const Setup *s) {
   const long *c = s->cells, r = s->splits;
-  Padded p = {{RI ? (c[0] << r) + 2 : 1, RJ ? (c[1] << r) + 2 : 1, (c[2] << r) + 2}};
-  p.line = (p.n[2] + SEGMENT - 1) & -SEGMENT, p.plane = p.n[1] * p.line, p.size = p.n[0] * p.plane;
-  return p;
+  const long n0 = RI ? (c[0] << r) + 2 : 1, n1 = RJ ? (c[1] << r) + 2 : 1, n2 = (c[2] << r) + 2;
+  const long line = n2 | 1, plane = n1 * line | 1;
+  return (Padded){{n0, n1, n2}, {plane, line, 1}, (n0 * plane / 2 + 2 * LANES) & -LANES};
 }
 
-/* The numbers that `envelope` needs as scratch space, and its segments. */
-void room(const Setup *s, long *sizes) {
-  sizes[0] = 3 * padded(s).size + 3 * SEGMENT, sizes[1] = padded(s).size / SEGMENT;
+/* The numbers that `envelope` needs as scratch space. */
+void room(const Setup *s, long *size) { *size = 4 * padded(s).half + 2 * padded(s).n[2]; }
+
+/* Entry p of an array that is stored by colours, and the copies of a row into and out of it. */
+#define CELL(v, p) (v)[((p) & 1) * half + ((p) >> 1)]
+
+INLINE void put(const real *restrict row, long n, real *v, long half, long at) {
+  real *restrict first = &CELL(v, at), *restrict second = &CELL(v, at + 1);
+  for (long k = 0; k < n / 2; k++) first[k] = row[2 * k], second[k] = row[2 * k + 1];
+  if (n % 2) first[n / 2] = row[n - 1];
 }
 
+INLINE void get(real *restrict row, long n, const real *v, long half, long at) {
+  const real *first = &CELL(v, at), *second = &CELL(v, at + 1);
+  for (long k = 0; k < n / 2; k++) row[2 * k] = first[k], row[2 * k + 1] = second[k];
+  if (n % 2) row[n - 1] = first[n / 2];
+}
+
+/* At how many ends of this kind a layer lies, `inset` layers from the outside. */
 INLINE int touches(const Setup *s, const Padded *p, int axis, long at, long inset, long kind) {
   if (axis < 3 - DIM) return 0;
   return (at == inset && s->ends[axis][0] == kind) +
          (at == p->n[axis] - 1 - inset && s->ends[axis][1] == kind);
 }
 
-INLINE real inverse(real diagonal) { return 1 / (diagonal > 1e-12f ? MIN(diagonal, 1e6f) : 1e-12f); }
-
-/* v = 1 inside and the boundary values outside, and the gain 1/diagonal. */
-static void prepare(const Setup *s, const Padded *p, const double *values, real *v, real *gain) {
-  const long n = p->n[2], r = s->splits;
+/* The gain 1/diagonal of the inner cells of row (i, j). */
+static void gains(const Setup *s, const Padded *p, const double *values, long i, long j, real *g) {
+  const long n = p->n[2] - 2, r = s->splits;
   const double *c = s->coupling, energy = s->energy, scale = s->scale;
+  const double walls = c[0] * touches(s, p, 0, i, 1, WALL) + c[1] * touches(s, p, 1, j, 1, WALL);
+  const double base = 2 * (c[0] + c[1] + c[2]) + s->wall * walls;
+  values += (((i - RI) >> r) * s->cells[1] + ((j - RJ) >> r)) * s->cells[2];
+  if (r) for (long k = 0; k < n; k++) g[k] = (values[k >> r] - energy) * scale + base;
+  else for (long k = 0; k < n; k++) g[k] = (values[k] - energy) * scale + base;
+  g[0] += s->wall * c[2] * (s->ends[2][0] == WALL);
+  g[n - 1] += s->wall * c[2] * (s->ends[2][1] == WALL);
+  for (long k = 0; k < n; k++) g[k] = 1 / (g[k] > 1e-12f ? MIN(g[k], 1e6f) : 1e-12f);
+}
+
+/* v = 1 inside, and the boundary values in the padding, where an infinite gain keeps them. */
+static void prepare(const Setup *s, const Padded *p, const double *values, real *v, real *gain,
+                    real *row) {
+  const long n = p->n[2], half = p->half;
+  for (long q = 0; q < 2 * half; q++) v[q] = 0, gain[q] = INFINITY;
   for (long i = 0; i < p->n[0]; i++)
     for (long j = 0; j < p->n[1]; j++) {
-      real *restrict row = v + i * p->plane + j * p->line, *restrict g = gain + (row - v);
+      const long at = i * p->stride[0] + j * p->stride[1];
       const int inside = i >= RI && i < p->n[0] - RI && j >= RJ && j < p->n[1] - RJ;
-      const real level = inside ? 1 : s->rim * (touches(s, p, 0, i, 0, OPEN) || touches(s, p, 1, j, 0, OPEN));
-      for (long k = p->line - SEGMENT; k < p->line; k++) row[k] = g[k] = 0;
-      for (long k = 0; k < n; k++) row[k] = level;
-      if (!inside) continue;
+      const int open = touches(s, p, 0, i, 0, OPEN) || touches(s, p, 1, j, 0, OPEN);
+      for (long k = 0; k < n; k++) row[k] = inside ? 1 : s->rim * open;
       row[0] = s->rim * (s->ends[2][0] == OPEN), row[n - 1] = s->rim * (s->ends[2][1] == OPEN);
-      g[0] = g[n - 1] = INFINITY; /* which keeps a value as it is */
-      const double *cells = values + (((i - RI) >> r) * s->cells[1] + ((j - RJ) >> r)) * s->cells[2];
-      const double walls = c[0] * touches(s, p, 0, i, 1, WALL) + c[1] * touches(s, p, 1, j, 1, WALL);
-      const double base = 2 * (c[0] + c[1] + c[2]) + s->wall * walls;
-      if (r)
-        for (long k = 0; k < n - 2; k++) g[k + 1] = (cells[k >> r] - energy) * scale + base;
-      else
-        for (long k = 0; k < n - 2; k++) g[k + 1] = (cells[k] - energy) * scale + base;
-      g[1] += s->wall * c[2] * (s->ends[2][0] == WALL);
-      g[n - 2] += s->wall * c[2] * (s->ends[2][1] == WALL);
-      for (long k = 1; k < n - 1; k++) g[k] = inverse(g[k]);
+      put(row, n, v, half, at);
+      if (inside) gains(s, p, values, i, j, row), put(row, n - 2, gain, half, at + 1);
     }
 }
 
 static void wrap(const Setup *s, const Padded *p, real *v) {
-  if (s->ends[2][0] == WRAPPED)
-    for (real *row = v; row < v + p->size; row += p->line)
-      row[0] = row[p->n[2] - 2], row[p->n[2] - 1] = row[1];
-  for (int axis = 3 - DIM; axis < 2; axis++)
-    if (s->ends[axis][0] == WRAPPED) {
-      const long layer = axis ? p->line : p->plane, n = p->n[axis];
-      for (real *first = v; first < v + p->size; first += n * layer) {
-        memcpy(first, first + (n - 2) * layer, layer * sizeof(real));
-        memcpy(first + (n - 1) * layer, first + layer, layer * sizeof(real));
+  const long half = p->half, *n = p->n, *stride = p->stride;
+  for (int a = 3 - DIM; a < 3; a++) {
+    const int b = a == 0, c = a == 2 ? 1 : 2; /* the other axes */
+    if (s->ends[a][0] != WRAPPED) continue;
+    for (long i = 0; i < n[b]; i++)
+      for (long j = 0; j < n[c]; j++) {
+        const long first = i * stride[b] + j * stride[c], last = first + (n[a] - 1) * stride[a];
+        CELL(v, first) = CELL(v, last - stride[a]), CELL(v, last) = CELL(v, first + stride[a]);
       }
-    }
+  }
 }
 
-static void sweep(const Setup *s, const Padded *p, const long *active, long count,
-                  const real *restrict gain, const real *restrict from, real *restrict to) {
+/* Updates one colour from the other. Returns whether any of its cells is still at 1. */
+static int sweep(const Setup *s, const Padded *p, int colour, const real *gain, real *v) {
   const real c0 = s->coupling[0], c1 = s->coupling[1], c2 = s->coupling[2];
-  const long line = p->line, plane = p->plane;
-  for (long a = 0; a < count; a++) {
-    const real *v = from + active[a], *g = gain + active[a];
-    real *w = to + active[a];
-#pragma omp simd
-    for (long k = 0; k < SEGMENT; k++) {
-      real sum = c2 * (v[k - 1] + v[k + 1]);
-      if (RJ) sum += c1 * (v[k - line] + v[k + line]);
-      if (RI) sum += c0 * (v[k - plane] + v[k + plane]);
-      w[k] = MIN(sum * g[k], v[k]);
-    }
+  const long line = p->stride[1] / 2, plane = p->stride[0] / 2;
+  const long first = RI * p->stride[0] + RJ * p->stride[1] + 1;
+  const long last = first + (p->n[2] - 3) + RI * (p->n[0] - 3) * p->stride[0] +
+                    RJ * (p->n[1] - 3) * p->stride[1];
+  /* The neighbours of own[q] lie around other[q - 1] and other[q]. */
+  const real *restrict other = v + !colour * p->half + colour, *g = gain + colour * p->half;
+  real *restrict own = v + colour * p->half;
+  int alive = 0;
+  for (long q = (first + 1 - colour) / 2; q < (last + 2 - colour) / 2; q++) {
+    real sum = c2 * (other[q - 1] + other[q]);
+    if (RJ) sum += c1 * (other[q - 1 - line] + other[q + line]);
+    if (RI) sum += c0 * (other[q - 1 - plane] + other[q + plane]);
+    own[q] = MIN(sum * g[q], own[q]); /* which passes over the NaN of 0 times infinity */
+    alive |= own[q] >= 1;
   }
+  return alive;
 }
 
-/* Keeps the segments of v that are not yet below `frozen`, or none if no value is 1 any more. */
-static long prune(const Setup *s, long *active, long count, const real *v, real *w) {
-  long kept = 0;
-  real peak = 0;
-  for (long a = 0; a < count; a++) {
-    const long at = active[a];
-    real most = 0;
-#pragma omp simd reduction(max : most)
-    for (long k = 0; k < SEGMENT; k++) most = v[at + k] > most ? v[at + k] : most;
-    memcpy(w + at, v + at, SEGMENT * sizeof(real));
-    active[kept] = at, kept += most >= (real)s->frozen;
-    peak = most > peak ? most : peak;
-  }
-  return peak < 1 ? 0 : kept;
-}
-
-/* Jacobi sweeps v <- min(v, gain * coupled neighbours). `out` gets the maximum on each cell. */
-void envelope(const Setup *s, const double *values, long sweeps, real *scratch, long *active, real *out) {
+/* Sweeps v <- min(v, gain * coupled neighbours) over the two colours in turn, or with `brief` only
+ * until no cell is at 1. `out` gets the maximum on each unsplit cell. */
+void envelope(const Setup *s, const double *values, long sweeps, long brief, real *scratch, real *out) {
   const Padded p = padded(s);
-  real *v = (real *)(((size_t)scratch + 63) & -64L) + SEGMENT, *w = v + p.size, *gain = w + p.size;
-  long count = 0;
+  const long r = s->splits, *cells = s->cells, n = p.n[2] - 2;
+  real *v = scratch, *gain = v + 2 * p.half, *row = gain + 2 * p.half;
   FLUSH_SUBNORMALS;
-  prepare(s, &p, values, v, gain);
-  v[-1] = 0;
-  memcpy(w, v, p.size * sizeof(real));
-  EACH_ROW(p.n)
-    for (long k = 0; k < p.n[2] - 1; k += SEGMENT) active[count++] = i * p.plane + j * p.line + k;
-  for (long done = 0; done < sweeps && count; done += 2) {
-    wrap(s, &p, v), sweep(s, &p, active, count, gain, v, w);
-    wrap(s, &p, w), sweep(s, &p, active, count, gain, w, v);
-    if (s->frozen && done % 8 == 6) count = prune(s, active, count, v, w);
+  prepare(s, &p, values, v, gain, row);
+  for (long done = 0, alive = 1; done < sweeps && (alive || !brief); done += 2) {
+    wrap(s, &p, v), alive = sweep(s, &p, 0, gain, v);
+    wrap(s, &p, v), alive |= sweep(s, &p, 1, gain, v);
   }
-  const long r = s->splits, *cells = s->cells;
   if (r) memset(out, 0, cells[0] * cells[1] * cells[2] * sizeof(real));
   EACH_ROW(p.n) {
-    const real *row = v + i * p.plane + j * p.line + 1;
     real *target = out + (((i - RI) >> r) * cells[1] + ((j - RJ) >> r)) * cells[2];
-    if (!r) memcpy(target, row, cells[2] * sizeof(real));
-    else
-      for (long k = 0; k < p.n[2] - 2; k++) target[k >> r] = row[k] > target[k >> r] ? row[k] : target[k >> r];
+    get(r ? row : target, n, v, p.half, i * p.stride[0] + j * p.stride[1] + 1);
+    if (r) for (long k = 0; k < n; k++) target[k >> r] = row[k] > target[k >> r] ? row[k] : target[k >> r];
   }
   KEEP_SUBNORMALS;
 }

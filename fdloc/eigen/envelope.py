@@ -8,8 +8,9 @@ H has the maximum principle. The sweeps v ← min(v, Jacobi step for (H − τ)v
 stay above every state of H below τ that is scaled to a peak of 1. This envelope dies away in wells
 that are too shallow, stays at 1 in the others, and bounds their states' decay.
 
-A cell that is left out of a sweep keeps its bound. So cells can rest once they are low, and a tile
-of the box can be swept alone, in the cache and without messages, if its rim is held at 1.
+The bound holds in whatever order the cells are updated. So the red and the black cells of a
+checkerboard take turns, which halves the work, and a tile of the box is swept alone, in the cache
+and without messages, with its rim held at 1.
 """
 
 import ctypes
@@ -38,27 +39,27 @@ class _Setup(ctypes.Structure):
         ("splits", ctypes.c_long),
         ("ends", ctypes.c_long * 2 * 3),
         ("coupling", ctypes.c_double * 3),
-        *((name, ctypes.c_double) for name in ("energy", "scale", "wall", "rim", "frozen")),
+        *((name, ctypes.c_double) for name in ("energy", "scale", "wall", "rim")),
     )
 
 
 @cache
 def _kernels(dim: int) -> Any:
-    signatures = {"room": "pp", "envelope": "pplppp", "flood": "ppplppp"}
+    signatures = {"room": "pp", "envelope": "ppllpp", "flood": "ppplppp"}
     return load(Path(__file__).with_name("envelope.c"), signatures, np.float32, dim)
 
 
 def envelope(
-    lattice: Lattice, energy: float, sweeps: int, rim: float, frozen: float = 0.0, splits: int = 0
+    lattice: Lattice, energy: float, sweeps: int, rim: float, splits: int = 0, brief: bool = False
 ) -> Array:
     """The envelope on a window's cells, if it is at most `rim` around the window.
 
     Parameters
     ----------
-    frozen
-        Cells below this rest. If it is positive, the sweeps also end once no cell is at 1.
     splits
         How often the cells are halved for the sweeps. The result is the maximum on each cell.
+    brief
+        End once no cell is at 1.
     """
     box, side = lattice.box, min(lattice.box.spacing)
     inner, outer = _OPEN, _OPEN if lattice.wraps else _AT_WALL
@@ -74,14 +75,14 @@ def envelope(
         splits,
         three(ends, (_OPEN, _OPEN)),
         three(coupling, 0),
-        *(energy, (side / 2**splits) ** 2, _WALL - 1, rim, frozen),
+        *(energy, (side / 2**splits) ** 2, _WALL - 1, rim),
     )
-    kernels, sizes = _kernels(box.dim), (ctypes.c_long * 2)()
-    kernels.room(ctypes.byref(setup), sizes)
-    scratch, active = np.empty(sizes[0], np.float32), np.empty(sizes[1], np.int64)
-    values, result = np.array(lattice.values, order="C"), np.empty(lattice.shape, np.float32)
+    kernels, size = _kernels(box.dim), ctypes.c_long()
+    kernels.room(ctypes.byref(setup), ctypes.byref(size))
+    scratch, result = np.empty(size.value, np.float32), np.empty(lattice.shape, np.float32)
+    values = np.array(lattice.values, order="C")
     kernels.envelope(
-        ctypes.byref(setup), address(values), sweeps, *map(address, (scratch, active, result))
+        ctypes.byref(setup), address(values), sweeps, brief, address(scratch), address(result)
     )
     return result
 
@@ -103,10 +104,10 @@ class Tiling:
         ]
         self.tiles: list[Window] = list(itertools.product(*axes))
 
-    def envelope(self, tile: Window, energy: float, rim: float, frozen: float = 0.0) -> Array:
+    def envelope(self, tile: Window, energy: float, rim: float) -> Array:
         """The envelope on a tile, flattened. `rim` is its value beyond the overlap."""
         around = self._lattice.on(tile, self._overlap)
-        v = envelope(around, energy, self._sweeps, rim, frozen)
+        v = envelope(around, energy, self._sweeps, rim)
         axes = zip(tile, around.window, self._lattice.shape, strict=True)
         starts = [(own.start - outer.start) % n for own, outer, n in axes]
         return v[*(slice(a, a + len(own)) for a, own in zip(starts, tile, strict=True))].ravel()

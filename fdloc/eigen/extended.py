@@ -234,7 +234,7 @@ class _Iteration:
 class _SingleIteration(_Iteration):
     """The iteration in single precision, at half the time and memory.
 
-    It vouches for no value: the iteration that takes over finds all of them and their residuals anew.
+    It vouches for no value: the iteration that takes over finds them and their residuals anew.
     """
 
     _system: StencilSystem
@@ -250,7 +250,8 @@ class _SingleIteration(_Iteration):
         del self.block
         double = _Iteration(system, self._task, start, self.stage)
         double._seeds, double._steps, double.whole = self._seeds, self._steps, whole
-        double._shift, double._precondition = self._shift, self._precondition
+        if self._shift > -math.inf:
+            double._shift, double._precondition = self._shift, self._precondition
         return double
 
     def _nothing_missed(self) -> bool:

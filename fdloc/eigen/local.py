@@ -1,8 +1,9 @@
 """States on windows, and their inner products as functions on the whole box."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -59,6 +60,9 @@ class LocalStates:
         return lattice.on(tuple(window)).window
 
 
+Part = Callable[[LocalStates], Array]
+
+
 def _decay_rate(profile: Array, per_cell: int) -> float:
     """How fast, per ε-cell, a profile falls from its peak towards the rim at its end."""
     peak, near_rim = profile.argmax(), max(len(profile) - 2 * per_cell - 1, 0)
@@ -111,15 +115,13 @@ class Pool:
         self.inner = np.concatenate([member.inner for member in members])
         self.rim = np.concatenate([member.rim for member in members])
 
-    def gram(
-        self, left: Callable[[LocalStates], Array], right: Callable[[LocalStates], Array]
-    ) -> Array:
-        """The Euclidean inner products of two arrays of each member."""
+    def gram(self, left: Part, right: Part, among: Array | None = None) -> Array:
+        """The Euclidean inner products of two arrays of each member, or of some pairs' owners."""
         result = np.zeros((len(self.values), len(self.values)))
-        for i, j in self._neighbours():
-            a, b = self.members[i], self.members[j]
-            for here, there in overlaps(a.patch.nodes, b.patch.nodes, self._period):
-                x, y = left(a)[:, *here], right(b)[:, *there]
+        owners = set((self.owner if among is None else self.owner[among]).tolist())
+        for i, j, here, there in self._meetings:
+            if i in owners and j in owners:
+                x, y = left(self.members[i])[:, *here], right(self.members[j])[:, *there]
                 result[self.rows[i], self.rows[j]] += (
                     x.reshape(len(x), -1) @ y.reshape(len(y), -1).T
                 )
@@ -135,8 +137,9 @@ class Pool:
         )
         return GridFields(self._lattice.fine, self._lattice.wraps, patches, coefficients[:, used])
 
-    def _neighbours(self) -> Iterator[tuple[int, int]]:
-        """The ordered pairs of members whose patches may meet."""
+    @cached_property
+    def _meetings(self) -> list[tuple[int, int, tuple[slice, ...], tuple[slice, ...]]]:
+        """The ordered pairs of members whose patches meet, and where in each."""
         nodes = [member.patch.nodes for member in self.members]
         starts = np.array([[numbers.start for numbers in each] for each in nodes])
         sizes = np.array([[len(numbers) for numbers in each] for each in nodes])
@@ -144,4 +147,5 @@ class Pool:
         if self._period is not None:
             offsets %= self._period
         ahead = (offsets >= 0) & (offsets < sizes[:, None])
-        return zip(*np.nonzero((ahead | ahead.swapaxes(0, 1)).all(axis=2)), strict=True)
+        near = np.argwhere((ahead | ahead.swapaxes(0, 1)).all(axis=2)).tolist()
+        return [(i, j, *at) for i, j in near for at in overlaps(nodes[i], nodes[j], self._period)]

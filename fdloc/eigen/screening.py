@@ -11,7 +11,6 @@ from ..stencil import Lattice, Window, volume
 from .envelope import Tiling, components, envelope
 
 _RIM = 0.08  # a well ends where the envelope falls below this
-_FROZEN = 0.02  # cells below this are swept no more
 _SEED_RADIUS = 4.5  # of a promising window, over its state's wavenumber
 _DURATION = 40  # of the envelope's decay, over the wells' depth: a well 5 % too shallow loses e²
 _MAX_SWEEPS = 4000
@@ -33,11 +32,11 @@ def promising(lattice: Lattice, count: int, floor: float, comm: MPI.Comm) -> lis
     while sweeps < _MAX_SWEEPS:
         sweeps *= 2
         cells, heights = _highest(lattice, floor, sweeps, count * 12**dim, comm)
-        if heights[0] > 0.5 and heights[-1] > 1e-3:
+        if heights.max() > 0.5 and heights.min() > 1e-3:
             continue
-        rates = -np.log(heights.clip(1e-30, 0.99).astype(float)) / sweeps * _stiffness(lattice)
-        windows = _disjoint(lattice, cells, np.sqrt(rates), count)
-        if len(windows) < count or rates[0] * sweeps > 2 * _stiffness(lattice):
+        rates = -np.log(heights.clip(1e-30, 0.99)) * (_stiffness(lattice) / sweeps)
+        windows = _disjoint(lattice, cells, heights, np.sqrt(rates), count)
+        if len(windows) < count or rates.min() * sweeps > 2 * _stiffness(lattice):
             break
     return windows
 
@@ -45,37 +44,48 @@ def promising(lattice: Lattice, count: int, floor: float, comm: MPI.Comm) -> lis
 def _highest(
     lattice: Lattice, energy: float, sweeps: int, count: int, comm: MPI.Comm
 ) -> tuple[Array, Array]:
-    """The cells where the envelope is highest, as columns in descending order, and its values."""
+    """The cells where the envelope is highest, as columns, and its values there."""
     tiling = Tiling(lattice, sweeps, comm.size)
     seen = np.full(count, -1, np.float32)  # the highest values on this rank so far, lowest first
 
     def candidates(tile: Window) -> tuple[Array, Array]:
         v = tiling.envelope(tile, energy, 0.0)
-        least = np.partition(v, -count)[-count] if seen[0] < 0 and len(v) > count else seen[0]
-        best = np.flatnonzero(v >= least)
-        if len(best) > 2 * count:
-            best = best[np.argpartition(v[best], -count)[-count:]]
+        best = _top(v, count) if seen[0] < 0 else np.flatnonzero(v >= seen[0])
+        best = best[_top(v[best], count)]
         seen[:] = np.partition(np.concatenate([seen, v[best]]), -count)[-count:]
         return tiling.numbers(tile, best), v[best]
 
     found = shared_map(comm, candidates, tiling.tiles, [*map(volume, tiling.tiles)])
     cells, heights = map(np.concatenate, zip(*found, strict=True))
-    order = np.argsort(-heights, kind="stable")[:count]
-    return np.array(np.unravel_index(cells[order], lattice.shape)), heights[order]
+    best = _top(heights, count)
+    coordinates = np.array(np.unravel_index(cells[best], lattice.shape), np.int32)
+    return coordinates, heights[best].astype(float)
 
 
-def _disjoint(lattice: Lattice, cells: Array, wavenumbers: Array, count: int) -> list[Window]:
-    """Windows around the first cells that lie far enough apart."""
-    box, windows = lattice.box, list[Window]()
-    radii = np.ceil(_SEED_RADIUS / np.outer(box.spacing, wavenumbers)).astype(int).clip(2)
-    free = np.ones(len(wavenumbers), bool)
-    while len(windows) < count and free[first := free.argmax()]:
+def _top(values: Array, count: int) -> Array:
+    """The places of the `count` highest values, in their own order. Of equals, the first win."""
+    if len(values) <= count:
+        return np.arange(len(values))
+    least = np.partition(values, -count)[-count]
+    chosen = values > least
+    chosen[np.flatnonzero(values == least)[: count - np.count_nonzero(chosen)]] = True
+    return np.flatnonzero(chosen)
+
+
+def _disjoint(
+    lattice: Lattice, cells: Array, heights: Array, wavenumbers: Array, count: int
+) -> list[Window]:
+    """Windows around the highest cells that lie far enough apart."""
+    box, windows, free = lattice.box, list[Window](), heights.copy()
+    radii = np.ceil(_SEED_RADIUS / np.outer(box.spacing, wavenumbers)).clip(2, max(box.cells))
+    radii = radii.astype(cells.dtype)
+    while len(windows) < count and free[first := free.argmax()] >= 0:
         around = zip(cells[:, first].tolist(), radii[:, first].tolist(), strict=True)
         windows.append(lattice.on(tuple(range(c - r, c + r + 1) for c, r in around)).window)
         distance = np.abs(cells - cells[:, first, None])
         if lattice.wraps:
             distance = np.minimum(distance, np.array(box.cells)[:, None] - distance)
-        free &= (distance > radii + radii[:, first, None]).any(axis=0)
+        free[(distance <= radii + radii[:, first, None]).all(axis=0)] = -1
     return windows
 
 
@@ -89,14 +99,14 @@ def wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Window] | Non
     tiling = Tiling(lattice, sweeps, comm.size)
 
     def mark(tile: Window) -> tuple[Array, Array]:
-        v = tiling.envelope(tile, energy, 1.0, _FROZEN)
+        v = tiling.envelope(tile, energy, 1.0)
         marked = np.flatnonzero(v > 1.001 * _RIM)
         return tiling.numbers(tile, marked), v[marked] >= 1
 
     def look_closer(cells: Array) -> list[Window]:
         """H on halved cells is four times nearer the truth, and rules out most wells."""
         near = lattice.on(_enclosing(cells), 1)
-        v = envelope(near, energy, 3 * sweeps, _RIM, _FROZEN, splits=1).ravel()
+        v = envelope(near, energy, 3 * sweeps, _RIM, splits=1, brief=True).ravel()
         if v.max() < 1:
             return []
         start = [part.start for part in near.window]

@@ -11,6 +11,7 @@
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -216,9 +217,13 @@ class _Search:
 
     def _combine(self, pool: Pool, mass: Array, wanted: Array) -> Solution:
         """Rayleigh–Ritz over the wanted states, and the global residuals of its pairs."""
-        stiffness = pool.gram(lambda m: m.patch.values, lambda m: m.images[1]) + mass * pool.values
+        products = partial(pool.gram, among=wanted)
+        stiffness = products(lambda m: m.patch.values, lambda m: m.images[1]) + mass * pool.values
         # States that are far apart stay unmixed, even if their eigenvalues are equal.
-        groups, labels = connected_components(np.abs(mass[np.ix_(wanted, wanted)]) > 1e-17)
+        linked = np.abs(mass[np.ix_(wanted, wanted)]) > 1e-17
+        groups, labels = len(wanted), np.arange(len(wanted))
+        if np.count_nonzero(linked) > len(wanted):
+            groups, labels = connected_components(linked)
         values, rows = [], []
         for group in (wanted[labels == label] for label in range(groups)):
             within = np.ix_(group, group)
@@ -232,9 +237,9 @@ class _Search:
         # The residual of Σcᵢxᵢ is Σcᵢrᵢ + ΣdᵢMxᵢ.
         d = c * (pool.values - energies[:, None])
         squares = (
-            (c @ pool.gram(lambda m: m.images[1], lambda m: m.images[1]) * c)
-            + 2 * (c @ pool.gram(lambda m: m.images[1], lambda m: m.images[0]) * d)
-            + (d @ pool.gram(lambda m: m.images[0], lambda m: m.images[0]) * d)
+            (c @ products(lambda m: m.images[1], lambda m: m.images[1]) * c)
+            + 2 * (c @ products(lambda m: m.images[1], lambda m: m.images[0]) * d)
+            + (d @ products(lambda m: m.images[0], lambda m: m.images[0]) * d)
         ).sum(axis=1)
         fields = pool.fields(c)
         residuals = np.sqrt(squares.clip(0) / math.prod(fields.grid.spacing))

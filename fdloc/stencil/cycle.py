@@ -11,9 +11,11 @@ from mpi4py import MPI
 from ..arrays import Array, Block
 from ..compiled import address
 from ..multigrid import JACOBI_BOUND, jacobi_weights, v_cycle
-from .grid import Call, Grid, Operator, Transfer
+from .grid import Grid, Operator, Transfer
+from .layout import Call, run
 
 _BATCH = 1_100_000  # numbers that go through a cycle together, which spreads Python's cost
+_FEW = 8  # cells along an axis, with which smoothing alone copes
 _SHARED = 3_000  # cells, up to which each rank holds a whole level below ε
 
 
@@ -39,7 +41,13 @@ class StencilLevel:
     """
 
     def __init__(
-        self, grid: Grid, coarser: Grid | None, dtype: type, degree: int, vectors: int, tape: list[Call]
+        self,
+        grid: Grid,
+        coarser: Grid | None,
+        dtype: type,
+        degree: int,
+        vectors: int,
+        tape: list[Call],
     ) -> None:
         self._operator = operator = Operator(grid, dtype)
         self._layout, self._sweeps, self._tape = grid.layout, _chebyshev(degree), tape
@@ -63,8 +71,7 @@ class StencilLevel:
 
     def coarse_residual(self, b: Block, x: Block) -> Block:
         residual, restricted = self._work[1][: len(b)], self._restricted[: len(b)]
-        if not self._layout.closed:
-            self._tape.append(partial(self._layout.unfill, residual))
+        self._tape += self._layout.unfilling(residual)
         self._record(self._operator.kernels.residual, b, x, address(residual))
         self._tape += self._transfer.restriction(residual, restricted)
         return restricted
@@ -87,8 +94,7 @@ class StencilLevel:
         return x
 
     def _record(self, kernel: Any, b: Block, x: Block, *more: float) -> None:
-        if not self._layout.closed:
-            self._tape.append(partial(self._layout.fill, x))
+        self._tape += self._layout.filling(x)
         handle = self._operator.handle
         self._tape.append(partial(kernel, handle, len(b), address(b), address(x), *more))
 
@@ -113,7 +119,7 @@ def _coarsened(grid: Grid) -> Grid | None:
     """The next grid below the ε-level, or None if smoothing alone copes with this one."""
     cells, sides = grid.cells, grid.sides
     shortest = min((side for side, n in zip(sides, cells, strict=True) if n > 2), default=None)
-    if shortest is None or grid.values.min() * shortest**2 > 1:
+    if shortest is None or max(cells) <= _FEW or grid.values.min() * shortest**2 > 1:
         return None
     # Point smoothers leave errors rough along the long sides of a cell, so those must wait.
     shape = tuple(
@@ -152,7 +158,7 @@ class StencilCycle:
             degrees[-1] = max(degrees[-1], 3 if len(grids) > 1 else 2)
             while grids[-1].refinements == 0 and (coarser := _coarsened(grids[-1])):
                 grids.append(coarser)
-                degrees.append(2)
+                degrees.append(2 if max(coarser.cells) > _FEW else 3)
         dtype = np.float64 if local else np.float32
         self._layout = grids[0].layout
         self._batch = min(max(_BATCH // math.prod(grid.cells), 1), 8)
@@ -176,8 +182,7 @@ class StencilCycle:
                 self._tape.clear()
             calls, result = self._recordings[count]
             self._right[:count] = b[rows]
-            for call in calls:
-                call()
+            run(calls)
             np.multiply(result, out.dtype.type(self._scale), out=out[rows])
         self._layout.unfill(out)
         return out

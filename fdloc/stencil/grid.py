@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 
@@ -13,11 +13,9 @@ from ..arrays import Array, Block
 from ..compiled import address
 from ..parallel import share
 from .element import element
-from .kernel import library, structures, three
+from .kernel import OperatorData, TransferData, library, three
 from .lattice import Lattice
-from .layout import Layout
-
-Call = Callable[[], object]
+from .layout import Call, Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +77,7 @@ class Operator:
         numbers = np.arange(along.start - 2, along.stop + 1) >> r
         self._cells = cells.astype(dtype).take(numbers, -1, mode="wrap")
         self._lines: Array = np.empty(3 * len(numbers) + 32, dtype)
-        self._structure = structures(dtype)[0](
+        self._structure = OperatorData(
             three(self.layout.shape),
             address(self._cells),
             tuple(first),
@@ -120,7 +118,7 @@ class Transfer:
         self._tables = three(tables, _interpolation(range(1, 1), 1, 1, 1, dtype))
         self._gathers = fine.comm.size > coarse.comm.size
         halved = fine.cells[-1] == 2 * coarse.cells[-1] and not (self._gathers and len(tables) == 1)
-        self._structure = structures(dtype)[1](
+        self._structure = TransferData(
             three(self._fine.shape),
             three(self._coarse.shape),
             tuple(address(left) for left, _ in self._tables),
@@ -132,8 +130,7 @@ class Transfer:
 
     def prolongation(self, coarse: Block, fine: Block) -> Iterator[Call]:
         """The calls that add P·coarse to `fine`. They leave the padding of `coarse` filled."""
-        if not self._coarse.closed:
-            yield partial(self._coarse.fill, coarse)
+        yield from self._coarse.filling(coarse)
         addresses = address(coarse), address(fine), address(self._line)
         yield partial(self._kernels.prolong, self._handle, len(fine), *addresses)
 
@@ -143,5 +140,4 @@ class Transfer:
         yield partial(self._kernels.restrict_, self._handle, len(fine), *addresses)
         if self._gathers:
             yield partial(self._fine.comm.Allreduce, MPI.IN_PLACE, coarse)
-        if not self._coarse.closed:
-            yield partial(self._coarse.fold, coarse)
+        yield from self._coarse.folding(coarse)

@@ -5,8 +5,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..compiled import load
 
 _SIGNATURES = {
@@ -27,35 +25,32 @@ def library(dim: int, dtype: type) -> Any:
     return load(Path(__file__).with_name("kernel.c"), _SIGNATURES, dtype, dim)
 
 
-@cache
-def structures(dtype: type) -> tuple[Any, Any]:
-    """The classes for kernel.c's `Operator` and `Transfer`."""
-    real = ctypes.c_float if dtype is np.float32 else ctypes.c_double
-    triple, pointers = ctypes.c_long * 3, ctypes.c_void_p * 3
+class OperatorData(ctypes.Structure):
+    """kernel.c's `Operator`."""
 
-    class Operator(ctypes.Structure):
-        _fields_ = (
-            ("nodes", triple),
-            ("cells", ctypes.c_void_p),
-            ("first", ctypes.c_long * 2),
-            ("layers", ctypes.c_long),
-            ("refinements", ctypes.c_long),
-            ("stiffness", ctypes.c_double * 8),
-            ("mass", ctypes.c_double * 8),
-            ("volume", ctypes.c_double),
-            ("lines", ctypes.c_void_p),
-        )
+    _fields_ = (
+        ("nodes", ctypes.c_long * 3),
+        ("cells", ctypes.c_void_p),
+        ("first", ctypes.c_long * 2),
+        ("layers", ctypes.c_long),
+        ("refinements", ctypes.c_long),
+        ("stiffness", ctypes.c_double * 8),
+        ("mass", ctypes.c_double * 8),
+        ("volume", ctypes.c_double),
+        ("lines", ctypes.c_void_p),
+    )
 
-    class Transfer(ctypes.Structure):
-        _fields_ = (
-            ("fine", triple),
-            ("coarse", triple),
-            ("left", pointers),
-            ("fraction", pointers),
-            ("parity", ctypes.c_long),
-        )
 
-    return Operator, Transfer
+class TransferData(ctypes.Structure):
+    """kernel.c's `Transfer`."""
+
+    _fields_ = (
+        ("fine", ctypes.c_long * 3),
+        ("coarse", ctypes.c_long * 3),
+        ("left", ctypes.c_void_p * 3),
+        ("fraction", ctypes.c_void_p * 3),
+        ("parity", ctypes.c_long),
+    )
 
 
 def three(entries: tuple[Any, ...], fill: Any = 1) -> tuple[Any, ...]:

@@ -1,19 +1,37 @@
 """Padded arrays over a grid that is cut into slabs along its first axis."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
 
 import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array, Block
 
+Call = Callable[[], object]
+"""A step of work on given arrays, prepared so that repeating it costs Python next to nothing."""
+
 _TAG = 31_000  # far from the tags of a user's own messages
 
 
-def _from(grid: Array, layer: int) -> memoryview:
-    """The memory of a contiguous block from a layer of its first vector onwards."""
-    return grid.data.cast("B")[layer % grid.shape[1] * grid[0, 0, ...].nbytes :]
+def run(calls: Iterable[Call]) -> None:
+    """Make the calls in order."""
+    for call in calls:
+        call()
+
+
+@cache
+def _strided(code: str, vectors: int, length: int, stride: int) -> MPI.Datatype:
+    return MPI.Datatype.fromcode(code).Create_vector(vectors, length, stride).Commit()
+
+
+def _layer(grid: Array, index: int) -> tuple[memoryview, int, MPI.Datatype]:
+    """One layer of each vector of a contiguous block, as a message that needs no copy."""
+    vectors, layers = grid.shape[:2]
+    length = math.prod(grid.shape[2:])
+    memory = grid.data.cast("B")[index % layers * length * grid.itemsize :]
+    return memory, 1, _strided(grid.dtype.char, vectors, length, layers * length)
 
 
 class Layout:
@@ -35,10 +53,15 @@ class Layout:
         self.shape = tuple(len(numbers) + 2 for numbers in owned)
         self.size = math.prod(self.shape)
         self.interior = (slice(None), *[slice(1, -1)] * len(owned))
-        self._split = comm.size > 1
-        self._wrapped = [a for a, wraps in enumerate(periodic) if wraps and (a or not self._split)]
-        self.closed = not (self._split or self._wrapped)
-        """Whether the padding never needs filling."""
+        split = comm.size > 1
+        self._wrapped = [a for a, wraps in enumerate(periodic) if wraps and (a or not split)]
+        self._filled = [0] * split + self._wrapped
+        # The ranks below and above, by the step that leads to them.
+        self._neighbours = {
+            step: (comm.rank + step) % comm.size
+            for step in (-1, 1)
+            if split and (periodic[0] or 0 <= comm.rank + step < comm.size)
+        }
 
     def view(self, x: Block) -> Array:
         """A block with one array axis for each axis of the grid."""
@@ -50,51 +73,56 @@ class Layout:
 
     def fill(self, x: Block) -> None:
         """Copy the neighbours' values into the padding."""
-        if self._split:
-            self._exchange(self.view(x), (1, -2), self.view(x), (0, -1))
-        for axis in self._wrapped:
-            grid = self.view(x).swapaxes(0, axis + 1)
-            grid[0], grid[-1] = grid[-2], grid[1]
+        if self._filled:
+            run(self.filling(x))
 
     def unfill(self, x: Block) -> None:
         """Zero what `fill` writes."""
-        self._zero(x, [0] * self._split + self._wrapped)
-
-    def fold(self, x: Block) -> None:
-        """Add what a kernel scattered into the padding to the entries it stands for."""
-        for axis in self._wrapped:
-            grid = self.view(x).swapaxes(0, axis + 1)
-            grid[-2] += grid[0]
-            grid[1] += grid[-1]
-        if self._split:
-            grid = self.view(x)
-            arrived = np.zeros_like(grid[:, :2])
-            self._exchange(grid, (0, -1), arrived, (0, 1))
-            grid[:, 1] += arrived[:, 0]
-            grid[:, -2] += arrived[:, 1]
-        self.clear(x)
+        if self._filled:
+            run(self.unfilling(x))
 
     def clear(self, x: Block) -> None:
         """Zero the padding."""
-        self._zero(x, range(len(self.shape)))
+        run(self._zeroing(x, range(len(self.shape))))
 
-    def _zero(self, x: Block, axes: Iterable[int]) -> None:
+    def filling(self, x: Block) -> Iterator[Call]:
+        """The calls of `fill`."""
+        if self._neighbours:
+            yield self._exchange(self.view(x), 1, self.view(x))
+        for axis in self._wrapped:
+            layers = self._layers(x, axis)
+            yield partial(np.copyto, layers[0], layers[-2])
+            yield partial(np.copyto, layers[-1], layers[1])
+
+    def unfilling(self, x: Block) -> Iterator[Call]:
+        """The calls of `unfill`."""
+        return self._zeroing(x, self._filled)
+
+    def folding(self, x: Block) -> Iterator[Call]:
+        """The calls that add what was scattered into the padding to the entries it stands for."""
+        for axis in self._wrapped:
+            layers = self._layers(x, axis)
+            yield partial(np.add, layers[-2], layers[0], layers[-2])
+            yield partial(np.add, layers[1], layers[-1], layers[1])
+        if self._neighbours:
+            arrived = np.zeros((len(x), 2, *self.shape[1:]), x.dtype)
+            yield self._exchange(self.view(x), 0, arrived)
+            for step in self._neighbours:
+                own, end = (-2, -1) if step > 0 else (1, 0)
+                yield partial(np.add, self.view(x)[:, own], arrived[:, end], self.view(x)[:, own])
+
+    def _layers(self, x: Block, axis: int) -> Array:
+        return self.view(x).swapaxes(0, axis + 1)
+
+    def _zeroing(self, x: Block, axes: Iterable[int]) -> Iterator[Call]:
         for axis in axes:
-            self.view(x).swapaxes(0, axis + 1)[:: self.shape[axis] - 1] = 0
+            yield partial(self._layers(x, axis)[:: self.shape[axis] - 1].fill, 0)
 
-    def _exchange(self, x: Array, sent: tuple[int, int], into: Array, ends: tuple[int, int]) -> None:
-        """Send a layer down and one up. Those from below and above go to two layers of `into`."""
-        comm, plane, requests = self.comm, self.size // self.shape[0], []
-        kind = MPI.Datatype.fromcode(x.dtype.char)
-        outgoing, incoming = (
-            kind.Create_vector(len(x), plane, array.size // len(x)).Commit() for array in (x, into)
-        )
-        for step, layer, end in zip((-1, 1), sent, ends, strict=True):
-            if self.periodic[0] or 0 <= comm.rank + step < comm.size:
-                rank = (comm.rank + step) % comm.size
-                target, source = _from(into, end), _from(x, layer)
-                requests.append(comm.Irecv([target, 1, incoming], rank, _TAG - step))
-                requests.append(comm.Isend([source, 1, outgoing], rank, _TAG + step))
-        MPI.Request.Waitall(requests)
-        outgoing.Free()
-        incoming.Free()
+    def _exchange(self, grid: Array, inset: int, into: Array) -> Call:
+        """Send the layer `inset` from each end outwards, to that rank's near end of `into`."""
+        starts = []
+        for step, rank in self._neighbours.items():
+            sent, end = (-1 - inset, -1) if step > 0 else (inset, 0)
+            starts.append(partial(self.comm.Irecv, _layer(into, end), rank, _TAG - step))
+            starts.append(partial(self.comm.Isend, _layer(grid, sent), rank, _TAG + step))
+        return lambda: MPI.Request.Waitall([start() for start in starts])

@@ -18,6 +18,7 @@ from .cycle import StencilCycle
 from .element import element
 from .grid import Grid, Operator, Transfer
 from .lattice import Lattice
+from .layout import run
 
 
 class StencilSystem:
@@ -66,7 +67,7 @@ class StencilSystem:
         return ax, mx
 
     def residuals(self, x: Block, values: Array, out: Block) -> None:
-        operator, shifts = self._operator, np.array(values, self.dtype)
+        operator, shifts = self._operator, np.array(values, x.dtype)
         self.layout.fill(x)
         operator.kernels.shifted(operator.handle, len(x), address(x), address(shifts), address(out))
         self.layout.unfill(x)
@@ -111,8 +112,7 @@ class StencilSystem:
     def prolong(self, coarser: "StencilSystem", x: Block) -> Block:
         result = self._operator.zeros(len(x))
         transfer, coarse = Transfer(self._grid, coarser._grid, self.dtype), x.copy()
-        for call in transfer.prolongation(coarse, result):
-            call()
+        run(transfer.prolongation(coarse, result))
         return result
 
     def rows(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
