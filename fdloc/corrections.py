@@ -5,7 +5,6 @@ cost a fraction of a Rayleigh–Ritz step.
 """
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
 
 from . import dense
 from .arrays import Array, Block
@@ -19,7 +18,6 @@ def correct(
     system: Pencil, precondition: Preconditioner, x: Block, mx: Block, r: Block, values: Array
 ) -> None:
     """Replace residuals by a few steps towards (A − θM)⁻¹r, orthogonal to the Ritz vectors x."""
-    axpy, scale = get_blas_funcs(("axpy", "scal"), (x,))
     image = np.zeros_like(x[:1])
     work = np.empty((3, min(_BATCH, len(r)), system.size), x.dtype)
     for first in range(0, len(r), _BATCH):
@@ -32,11 +30,11 @@ def correct(
             dense.add(z, -gram(system, z, mx), x)
             for k in np.flatnonzero(going).tolist():
                 before, rho[k] = rho[k], dots(system, rest[k, None], z[k, None])[0]
-                axpy(z[k], scale(rho[k] / before, p[k]))
+                dense.add(p[k, None], 1, z[k, None], keep=rho[k] / before)
                 system.residuals(p[k, None], values[first + k, None], image)
                 curvature = dots(system, p[k, None], image)[0]
                 # A top pair may meet a state that the block lacks. That direction is worth having.
                 length = rho[k] / (abs(curvature) or 1)
-                axpy(p[k], w[k], a=length)
-                axpy(image[0], rest[k], a=-length)
+                dense.add(w[k, None], length, p[k, None])
+                dense.add(rest[k, None], -length, image)
                 going[k] = curvature > 0 and rho[k] > 0

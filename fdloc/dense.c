@@ -61,6 +61,17 @@ void combine(long m, long n, long size, const real *c, real *x) {
   KEEP_SUBNORMALS;
 }
 
+/* y = keep y + c^T x, for m > 0 rows of x. */
+void add(long m, long size, const real *c, const real *restrict x, double keep, real *restrict y) {
+  FLUSH_SUBNORMALS;
+  for (long first = 0; first < size; first += 4 * CHUNK)
+    for (long i = 0; i < m; i++) {
+      const real own = i ? 1 : keep, weight = c[i], *row = x + i * size;
+      for (long k = first; k < MIN(first + 4 * CHUNK, size); k++) y[k] = own * y[k] + weight * row[k];
+    }
+  KEEP_SUBNORMALS;
+}
+
 /* Lets BLAS flush subnormal numbers too, from one call to the next on the same thread. */
 void begin_flushing(unsigned *saved) {
   FLUSH_SUBNORMALS;

@@ -7,14 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
 
 from .arrays import Array, Block
 from .compiled import address, load
 
 _MOST = 64  # rows, as in dense.c
 _BYTES = 16_384  # of each row that BLAS takes at a time, so that the rows stay in cache
-_SIGNATURES = {"products": "lllppp", "combine": "lllpp", "begin_flushing": "p", "end_flushing": "p"}
+_SIGNATURES = {
+    "products": "lllppp",
+    "combine": "lllpp",
+    "add": "llppdp",
+    "begin_flushing": "p",
+    "end_flushing": "p",
+}
 
 
 @cache
@@ -70,12 +75,14 @@ def combine(x: Block, coefficients: Array) -> None:
             rows += change
 
 
-def add(y: Block, coefficients: Array, x: Block) -> None:
-    """Add to each row of y the combination of x's rows that a row of coefficients gives."""
-    if not (x.size and y.size):
+def add(y: Block, coefficients: Any, x: Block, keep: float = 1.0) -> None:
+    """y ← keep·y + coefficients·x, with a row of coefficients for each row of y."""
+    c = np.array(coefficients, x.dtype).reshape(len(y), len(x))
+    if len(y) == 1 and x.size:
+        _kernels(x.dtype).add(len(x), x.shape[1], address(c), address(x), keep, address(y))
         return
     with _flushing(x):
-        if len(y) == 1:
-            get_blas_funcs("gemv", (y,))(1, x.T, coefficients[0], 1, y[0], overwrite_y=True)
-        else:
-            get_blas_funcs("gemm", (y,))(1, x.T, coefficients.T, 1, y.T, overwrite_c=True)
+        for columns in _columns(x):
+            if keep != 1:
+                y[:, columns] *= keep
+            y[:, columns] += c @ x[:, columns]

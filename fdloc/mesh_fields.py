@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from scipy import ndimage
 
 from .arrays import Array
 from .box import Box
@@ -48,6 +47,8 @@ class MeshFields:
     @cached_property
     def _nearest(self) -> Array:
         """The node next to each point of the raster, or one past the last if it lies outside."""
+        from scipy import ndimage
+
         places = (self.gathered[0] - self.grid.origin) / self.grid.spacing
         order = np.argsort(-np.linalg.norm(places - np.rint(places), axis=1))
         nearest = np.full(np.add(self.grid.cells, 1), len(places))

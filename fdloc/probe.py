@@ -38,10 +38,9 @@ def state_below(
         dense.add(image, gram(system, p, lifted), lifted)
         if (curvature := dots(system, p, image)[0]) <= 0:
             return p[0] / math.sqrt(dots(system, p, p)[0])
-        dense.add(r, np.array([[-rho / curvature]]), image)
+        dense.add(r, -rho / curvature, image)
         before, rho = rho, dots(system, r, precondition(r, z))[0]
         if abs(rho) < _REDUCTION**2 * first:
             return None
-        p *= float(rho / before)
-        p += z
+        dense.add(p, 1, z, keep=rho / before)
     raise Undecided("a search for further states did not end")

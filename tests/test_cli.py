@@ -107,6 +107,7 @@ def test_a_note_when_kernels_compile(tmp_path):
         ("solve V.npy --seed 3", 1, "--seed"),
         ("solve --level 40 -o nowhere/out.h5", 1, "no folder"),
         ("solve --plot out.bmp", 1, ".png"),
+        ("solve -o states.csv", 1, "writes HDF5"),
         ("ground-state --delta -1", 1, "delta"),
         ("plot missing.h5", 1, "no such file"),
     ],

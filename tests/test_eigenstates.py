@@ -120,7 +120,7 @@ def test_windows_against_the_oracle(seed):
     assert error(states.eigenvalues, oracle.eigenvalues(values, 1, 4, shape), values.min()) < 1e-8
 
 
-@pytest.mark.parametrize("shape", [(96, 96), (14, 14, 14)])
+@pytest.mark.parametrize("shape", [(96, 96), (14, 14, 14), (16, 16, 16)])
 def test_narrow_well_that_the_coarse_level_underrates(shape):
     """Beside many wide wells lies a one-cell well, the lowest of all only on the fine mesh."""
     values = np.full(shape, 30.0)
@@ -139,6 +139,30 @@ def test_narrow_well_that_the_coarse_level_underrates(shape):
     states = eigenstates(problem, 2)
     assert error(states.eigenvalues, exact, values.min()) < 1e-8
     assert states.centres[0] == pytest.approx(shape[0] - 1.5, abs=0.1)
+
+
+@pytest.mark.parametrize(("height", "count"), [(0.05, 5), (5, 30), (5, 70)])
+def test_single_precision_stays_orthogonal(height, count):
+    """A block that loses its orthogonality shows Ritz values below the true ones, or stalls."""
+    values = np.random.default_rng(0).uniform(0, height * 48**2, (48, 48))
+    states = eigenstates(Problem(values, 2), count)
+    exact = oracle.eigenvalues(values, 2, count)
+    assert error(states.eigenvalues, exact) < 1e-8
+    steps = [step.eigenvalues for step in states.history if step.stage == "global"]
+    assert len(steps) < 16 and (steps > exact * (1 - 1e-4)).all()
+
+
+@pytest.mark.parametrize(
+    ("factor", "offset", "length"),
+    [(1, 0, 2e-7), (1, 0, 9e7), (1, 1e9, 1), (1, -1e4, 1), (1e5, 0, 1), (1e20, 0, 1)],
+)
+def test_the_limits_of_single_precision(factor, offset, length):
+    """A global solve near the ends of the range in which it begins in single precision."""
+    values = np.random.default_rng(0).uniform(0, 1e3, (76, 76))
+    values[:, :3] *= factor
+    problem = Problem(fdloc.Potential((values + offset) / length**2, length), 1)
+    exact = oracle.eigenvalues(values, 1, 4) + offset
+    assert error(eigenstates(problem, 4).eigenvalues * length**2, exact, offset) < 1e-8
 
 
 def test_a_start_that_lacks_a_state_is_completed():
@@ -217,10 +241,11 @@ def test_windows_need_neither_firedrake_nor_a_global_grid():
 import resource, sys, fdloc
 resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
 states = fdloc.eigenstates(fdloc.Problem(fdloc.potentials.uniform(2, 10, seed=0), 4), 1)
-print(states.route, states.problem.unknowns, states.centres.shape, "firedrake" in sys.modules)
+print(states.route, states.problem.unknowns, states.centres.shape)
+print({"firedrake", "scipy"} & set(sys.modules))
 """
     done = run("-c", script)
-    assert done.stdout == "windows 268402689 (1, 2) False\n", done.stderr
+    assert done.stdout == "windows 268402689 (1, 2)\nset()\n", done.stderr
 
 
 @pytest.mark.parametrize("lengths", [(1, 30), (1000, 1), (1, 40, 7)])

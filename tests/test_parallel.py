@@ -8,7 +8,8 @@ from mpi4py import MPI
 from reference import dense, error, l_shape, load, run
 
 import fdloc
-from fdloc import Box, Problem, eigenstates, ground_state, landscapes, potentials, starts
+from fdloc import Box, Problem, eigenstates, ground_state, landscapes, parallel, potentials, starts
+from fdloc.system import random_block, system_of
 
 ALONE = {"comm": MPI.COMM_SELF}
 
@@ -36,6 +37,34 @@ def test_default_solver():
     problem, case = load("condensate-2d")
     for delta, energy in zip(case["deltas"][:2], case["energies"], strict=False):
         assert ground_state(problem, delta).energy == pytest.approx(energy, rel=1e-8)
+
+
+@pytest.mark.parallel([2, 4])
+def test_cycles_tiles_and_shared_work(monkeypatch):
+    for shape in [(8192,), (128, 100), (32, 27, 30)]:  # with levels below ε that stay in slabs
+        values = np.random.default_rng(0).uniform(0, 100, shape)
+        for boundary in ("dirichlet", "periodic"):
+            shared, own = (
+                system_of(Problem(values, 1, boundary=boundary, **c)) for c in ({}, ALONE)
+            )
+            b = random_block(shared, 2)
+            found = own.vectors(shared.fields(shared.preconditioner(30)(b)))
+            exact = own.preconditioner(30)(own.vectors(shared.fields(b)))
+            assert np.abs(found - exact).max() < 1e-4 * np.abs(exact).max()
+
+    potential = potentials.uniform(2, 8, seed=3)
+    shared, own = (
+        eigenstates(Problem(potential, 1, boundary="periodic", **c)) for c in ({}, ALONE)
+    )
+    assert shared.route == "windows" and error(shared.eigenvalues, own.eigenvalues) < 1e-8
+
+    comm = MPI.COMM_WORLD
+    for team, count in [(8, 0), (8, 1), (8, 50), (1, 7), (3, 50)]:
+        monkeypatch.setattr(parallel, "_TEAM", team)
+        squares = parallel.shared_map(comm, lambda k: k * k, range(count), np.arange(count) % 5)
+        assert squares == [k * k for k in range(count)]
+        with pytest.raises(ZeroDivisionError):
+            parallel.shared_map(comm, lambda k: 1 / (k - 4), range(9), [1] * 9)
 
 
 @pytest.mark.parallel([2, 3])
@@ -101,6 +130,10 @@ def test_errors_reach_every_rank(tmp_path):
         Problem(np.array([1, np.nan if rank == 1 else 2]))
     with pytest.raises(ValueError, match="different problems"):
         Problem(np.full(4, rank))
+    values = potentials.checkerboard(2, 4, seed=0).values
+    for other in (values.T, values[::-1], -values, np.roll(values, 1), np.roll(values, 17)):
+        with pytest.raises(ValueError, match="different problems"):
+            Problem(other if rank == 2 else values)
     with pytest.raises(ValueError, match="NaN"):
         eigenstates(Problem(lambda x: fd.sqrt(x[0] - 0.05), domain=Box(12)))
     with pytest.raises(FileNotFoundError):

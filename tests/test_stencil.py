@@ -32,6 +32,18 @@ def test_kernels_match_the_assembled_forms(problem):
         assert np.abs(assembled.vectors(stencil.fields(a)) - b).max() < 1e-12 * np.abs(b).max()
 
 
+def test_single_precision_matches_double():
+    for shape, refinements in [((70,), 0), ((5, 9), 2), ((7, 1), 1), ((3, 2, 5), 2)]:
+        values = np.random.default_rng(0).uniform(0, 300, shape)
+        double = system_of(fdloc.Problem(values, refinements))
+        x = random_block(double.single(), 3)
+        for ours, exact in zip(
+            double.single().apply(x), double.apply(x.astype(float)), strict=True
+        ):
+            assert ours.dtype == np.float32
+            assert np.abs(ours - exact).max() < 1e-6 * np.abs(exact).max()
+
+
 def test_rows_match_the_kernel(problem):
     system = system_of(problem)
     x = random_block(system, 1)

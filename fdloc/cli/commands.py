@@ -22,6 +22,7 @@ from ..results import Eigenstates, GroundState
 Report = tuple[dict[str, Any], str]
 
 _DRAW_OPTIONS = ("potential", "dim", "level", "seed", "alpha", "beta", "correlation_length", "mean")
+_NOT_HDF5 = (".csv", ".json", ".npy", ".npz", ".pvd", ".txt", ".vti", ".vtk", ".vtu")
 
 
 def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -69,6 +70,12 @@ def _check_outputs(arguments: Namespace, vtk: Sequence[str] = (".vti",)) -> None
     suffixes = {"output": None, "vtk": vtk, "plot": PICTURE_SUFFIXES}
 
     def check() -> None:
+        for path in _given(arguments, "output").values():
+            if Path(path).suffix.lower() in {*_NOT_HDF5, *PICTURE_SUFFIXES}:
+                raise ValueError(
+                    f"--output writes HDF5, which {path} does not suggest; end its name in .h5, or "
+                    "use --plot, --vtk or --json"
+                )
         paths = [
             writable(path, suffixes[name]) for name, path in _given(arguments, *suffixes).items()
         ]

@@ -107,7 +107,10 @@ def _solve(problem: Problem, task: Task, method: str, certify: bool) -> tuple[So
         solution = solve_with_slepc(problem, task)
     elif problem.cell_values is not None:
         solution = solve_on_windows(Lattice.of(problem), task, problem.comm)
-    solution = solution or solve_extended(system_of(problem), task)
-    if not (certify and solution.converged):
+    if solution is not None and not certify:
         return solution, False
-    return certified(system_of(problem), task, solution)
+    system = system_of(problem)
+    solution = solution or solve_extended(system, task)
+    return (
+        certified(system, task, solution) if certify and solution.converged else (solution, False)
+    )

@@ -15,7 +15,6 @@ from functools import partial
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array, Block
 from ..lobpcg import Lobpcg, rayleigh_ritz, residual_target
@@ -220,12 +219,9 @@ class _Search:
         products = partial(pool.gram, among=wanted)
         stiffness = products(lambda m: m.patch.values, lambda m: m.images[1]) + mass * pool.values
         # States that are far apart stay unmixed, even if their eigenvalues are equal.
-        linked = np.abs(mass[np.ix_(wanted, wanted)]) > 1e-17
-        groups, labels = len(wanted), np.arange(len(wanted))
-        if np.count_nonzero(linked) > len(wanted):
-            groups, labels = connected_components(linked)
+        labels = _linked_groups(np.abs(mass[np.ix_(wanted, wanted)]) > 1e-17)
         values, rows = [], []
-        for group in (wanted[labels == label] for label in range(groups)):
+        for group in (wanted[labels == label] for label in np.unique(labels)):
             within = np.ix_(group, group)
             found, columns = rayleigh_ritz((stiffness + stiffness.T)[within] / 2, mass[within])
             values.append(found)
@@ -247,6 +243,15 @@ class _Search:
             raise _NotLocalized("the states mix across windows")
         self._task.record("ritz", energies, len(wanted))
         return Solution(energies, residuals, fields, "windows", True)
+
+
+def _linked_groups(linked: Array) -> Array:
+    """For each node of a graph, the first one connected to it. SciPy would double the start-up."""
+    labels, (rows, columns) = np.arange(len(linked)), np.nonzero(linked | linked.T)
+    while (labels[rows] != labels[columns]).any():
+        np.minimum.at(labels, rows, labels[columns])
+        labels = labels[labels]
+    return labels
 
 
 def _distinct(pool: Pool, mass: Array) -> Array:

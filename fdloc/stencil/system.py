@@ -4,9 +4,9 @@ import itertools
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
 
 from .. import memory
@@ -115,7 +115,9 @@ class StencilSystem:
         run(transfer.prolongation(coarse, result))
         return result
 
-    def rows(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+    def rows(self) -> tuple[Any, Any]:
+        import scipy.sparse
+
         layout, cells = self.layout, self._grid.values
         for axis in range(self.dim):
             cells = cells.take(self._grid.cell_numbers(axis), axis, mode="wrap")
