@@ -125,14 +125,25 @@ def random_block(system: Pencil, vectors: int, seed: int = 0) -> Block:
     return x
 
 
+class Overflow(ArithmeticError):
+    """An inner product has left the range of single precision. All ranks raise it together."""
+
+
+def _summed(system: Pencil, local: Array) -> Array:
+    result = total(system.comm, local)
+    if system.dtype is np.float32 and not np.isfinite(result).all():
+        raise Overflow
+    return result
+
+
 def gram(system: Pencil, x: Block, y: Block) -> Array:
     """The inner products of each row of x with each row of y."""
-    return total(system.comm, dense.products(x, y))
+    return _summed(system, dense.products(x, y))
 
 
 def dots(system: Pencil, x: Block, y: Block) -> Array:
     """The inner product of each row of x with the same row of y."""
-    return total(system.comm, (x[:, None, :] @ y[:, :, None]).ravel())
+    return _summed(system, (x[:, None, :] @ y[:, :, None]).ravel())
 
 
 def residual_norms(system: Pencil, r: Block) -> Array:

@@ -154,7 +154,7 @@ def test_single_precision_stays_orthogonal(height, count):
 
 @pytest.mark.parametrize(
     ("factor", "offset", "length"),
-    [(1, 0, 2e-7), (1, 0, 9e7), (1, 1e9, 1), (1, -1e4, 1), (1e5, 0, 1), (1e20, 0, 1)],
+    [(1, 0, 2e-7), (1, 0, 9e7), (1, 1e9, 1), (1, -1e4, 1), (1e3, 0, 1), (1e20, 0, 1)],
 )
 def test_the_limits_of_single_precision(factor, offset, length):
     """A global solve near the ends of the range in which it begins in single precision."""
@@ -163,6 +163,13 @@ def test_the_limits_of_single_precision(factor, offset, length):
     problem = Problem(fdloc.Potential((values + offset) / length**2, length), 1)
     exact = oracle.eigenvalues(values, 1, 4) + offset
     assert error(eigenstates(problem, 4).eigenvalues * length**2, exact, offset) < 1e-8
+
+
+def test_a_cycle_that_overflows_single_precision():
+    values = 3 * np.random.default_rng(0).random(16_000)
+    problem = Problem(fdloc.Potential(values, len(values)), 1)
+    solution = solve_extended(system_of(problem), Task(2, 1e-8, problem._scale))
+    assert error(solution.values, oracle.eigenvalues(values, 1, 2, values.shape)) < 1e-8
 
 
 def test_a_start_that_lacks_a_state_is_completed():

@@ -6,6 +6,7 @@ shows that a sparse factorization would be cheaper.
 """
 
 import math
+from contextlib import suppress
 from itertools import count as naturals
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..factor import Factor, affordable_after
 from ..lobpcg import Lobpcg, reserve, residual_target
 from ..probe import Undecided, state_below
 from ..stencil import StencilSystem
-from ..system import Preconditioner, System, dots, random_block
+from ..system import Overflow, Preconditioner, System, dots, random_block
 from .inertia import missing_states
 from .solution import Solution, Task
 
@@ -29,10 +30,12 @@ _SETTLED = 0.03  # a coarse Ritz value has settled if a step moves it by this sh
 def solve_extended(system: System, task: Task, start: Block | None = None) -> Solution:
     """The lowest states over the whole domain. A `start` may lack some of them."""
     reserve(system, _width(system, task))
+    iteration = None
     if start is None and system.unknowns > _SMALL and (single := system.single()) is not None:
-        iteration = _SingleIteration(single, task).hand_over(system)
-    else:
-        iteration = _Iteration(system, task, start, "global")
+        # The cycle can amplify without bound below its shift, above all over the many levels of 1D.
+        with suppress(Overflow), np.errstate(all="ignore"):
+            iteration = _SingleIteration(single, task).hand_over(system)
+    iteration = iteration or _Iteration(system, task, start, "global")
     converged = iteration.converge() and (iteration.whole or iteration.complete())
     block = iteration.block
     if not block.fresh:
@@ -248,7 +251,7 @@ class _SingleIteration(_Iteration):
         whole = self.converge() and self._nothing_missed()
         start = self.block.x.copy()
         del self.block
-        double = _Iteration(system, self._task, start, self.stage)
+        double = _Iteration(system, self._task, start, "global")
         double._seeds, double._steps, double.whole = self._seeds, self._steps, whole
         if self._shift > -math.inf:
             double._shift, double._precondition = self._shift, self._precondition

@@ -101,7 +101,7 @@ class StencilSystem:
         sides = self._grid.sides
         if self.dtype is np.float32 or not 1e-9 < min(sides) <= max(sides) < 1e6:
             return None
-        if abs(self.floor) > self._laplacian or self._grid.values.max() > 1e6 * self._laplacian:
+        if abs(self.floor) > self._laplacian or self._grid.values.max() > 30 * self._laplacian:
             return None
         return StencilSystem(self.lattice, self.comm, np.float32)
 
