@@ -1,50 +1,104 @@
-"""Two MPI ranks against one, and the memory of a long ensemble."""
+"""Two MPI ranks against one, and the memory of a long ensemble.
 
+Usage: python benchmarks/ranks.py [CASE...]
+
+A shared machine's speed drifts by more than the effect to be measured. So one launch takes turns:
+one rank solves alone while the other sleeps, then both solve a copy each, then they share one.
+The copies show what the two cores allow. Each figure is a median over the turns.
+"""
+
+import sys
 import tempfile
+import time
 from pathlib import Path
 
-import psutil
-import scale
-import speed
-from harness import header, isolated, row, timed, warm_up
+import numpy as np
+from harness import case, header, isolated, row, warm_up
+from scale import planted
+
+TURNS = {
+    "uniform-2d-level9": 100,
+    "speckle-3d-level5": 40,
+    "speckle-3d-level6": 7,
+    "planted-2d-level12": 10,
+    "planted-3d-level7": 3,
+    "ensemble-of-40": 3,
+}
 
 
-def run_case(name):
-    return speed.run_fdloc(name, 5, repeats=9 if "2d" in name or "level5" in name else 3)
+def ensemble(draw, draws, comm):
+    import fdloc
+
+    with tempfile.TemporaryDirectory() as folder:
+        fdloc.ensemble(draw, draws, comm.bcast(Path(folder, "draws.csv")), comm=comm)
+        comm.Barrier()
 
 
-def run_ensemble(draws, level):
+def job(name):
+    """A function that does a case's work on a communicator."""
+    import fdloc
+
+    if name == "ensemble-of-40":
+        return lambda comm: ensemble(lambda k: fdloc.potentials.uniform(2, 7, seed=k), 40, comm)
+    if name.startswith("planted"):
+        dim, level = int(name[8]), int(name.partition("level")[2])
+        data = {"values": planted(dim, level)[0], "refinements": 4 - dim}
+    else:
+        data = case(name)
+    values, refinements = data["values"], data["refinements"]
+    return lambda comm: fdloc.eigenstates(fdloc.Problem(values, refinements, comm=comm))
+
+
+def run_turns(name):
+    from mpi4py import MPI
+
+    world, work = MPI.COMM_WORLD, job(name)
+
+    def seconds(comm, working=True):
+        world.Barrier()
+        start = time.perf_counter()
+        if working:
+            work(comm)
+        own, done = working * (time.perf_counter() - start), world.Ibarrier()
+        while not done.Test():  # a barrier would spin, and so slow the other core down
+            time.sleep(0.01)
+        return world.allreduce(own, MPI.MAX)
+
+    warm_up(3 if "3d" in name else 2)
+    turns = [
+        [seconds(MPI.COMM_SELF, world.rank == turn % 2), seconds(MPI.COMM_SELF), seconds(world)]
+        for turn in range(TURNS[name])
+    ]
+    return {"turns": turns}
+
+
+def run_long_ensemble():
+    import psutil
     from mpi4py import MPI
 
     import fdloc
 
-    warm_up(2)
-    resident = {}
+    resident = []
 
-    def potential(seed):
-        resident[seed] = psutil.Process().memory_info().rss / 1e6
-        return fdloc.potentials.uniform(2, level, seed=seed)
+    def draw(seed):
+        resident.append(psutil.Process().memory_info().rss / 1e6)
+        return fdloc.potentials.uniform(2, 5, seed=seed)
 
-    run = fdloc.ensemble
-    with tempfile.TemporaryDirectory() as folder:
-        path = MPI.COMM_WORLD.bcast(Path(folder, "draws.csv"))
-        seconds = timed(lambda: run(potential, draws, path))[1]
-    return {"seconds": seconds, "mb": [resident.get(seed) for seed in (draws // 10, draws - 1)]}
+    ensemble(draw, 1000, MPI.COMM_SELF)
+    return {"mb": [resident[100], resident[-1]]}
 
 
 def main():
-    header("case", "1 rank", "2 ranks", "speed-up")
-    large = ("uniform-2d-level9", "speckle-3d-level5", "speckle-3d-level6")
-    for name, *call in [
-        *((name, run_case, name) for name in large),
-        ("uniform, 2D, level 12", scale.run, 2, 12, 2),
-        ("uniform, 3D, level 7", scale.run, 3, 7, 1),
-        ("ensemble of 60, level 7", run_ensemble, 60, 7),
-    ]:
-        one, two = (isolated(*call, ranks=ranks)["seconds"] for ranks in (1, 2))
-        row(name, f"{one:.3g} s", f"{two:.3g} s", f"{one / two:.2f}×")
-    early, late = isolated(run_ensemble, 1000, 5)["mb"]
-    print(f"\nAn ensemble holds {early:.0f} MB at draw 100 and {late:.0f} MB at draw 1,000.")
+    header("case", "1 rank", "2 ranks", "speed-up", "its quartiles", "two copies")
+    for name in sys.argv[1:] or TURNS:
+        one, copies, two = np.transpose(isolated(run_turns, name, ranks=2)["turns"])
+        low, middle, high = np.quantile(one / two, [0.25, 0.5, 0.75])
+        times = (f"{np.median(each):.3g} s" for each in (one, two))
+        allowed = np.median(2 * one / copies)
+        row(name, *times, f"{middle:.2f}×", f"{low:.2f} to {high:.2f}", f"{allowed:.2f}×")
+    if not sys.argv[1:]:
+        early, late = isolated(run_long_ensemble)["mb"]
+        print(f"\nAn ensemble holds {early:.0f} MB at draw 100 and {late:.0f} MB at draw 1,000.")
 
 
 if __name__ == "__main__":

@@ -64,7 +64,9 @@ class AssembledSystem(Pencil):
     def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> Preconditioner:
         return self._cycle(matrix_levels(self._shifted(shift, density), self._prolongations))
 
-    def preconditioner(self, shift: float, density: Array | None = None) -> Preconditioner:
+    def preconditioner(
+        self, shift: float, density: Array | None = None, spare: Preconditioner | None = None
+    ) -> Preconditioner:
         """The cycle with a solve on the ε-level, which needs a shift below its spectrum."""
         lowest = self.floor - self._scale.least
         coarsest = self._prolongations[-1].size[1] if self._prolongations else self.unknowns

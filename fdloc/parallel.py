@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from array import array
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from functools import cache
@@ -18,6 +19,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _TAG = 31_010  # far from the tags of a user's own messages
+_DONE = -1
 _TEAM = 8  # ranks that draw on one list of work
 
 
@@ -84,33 +86,32 @@ def _claimed(comm: MPI.Comm, costs: Sequence[float]) -> Generator[int, None, Non
     teams = math.ceil(comm.size / _TEAM)
     team = range(comm.rank % teams, comm.size, teams)
     items = sorted(range(len(costs)), key=lambda i: -costs[i])[team.start :: teams]
-    news = {rank: comm.irecv(source=rank, tag=_TAG) for rank in team if rank != comm.rank}
-    mates, taken, sent = list(news), set[int](), []
+    mates = [rank for rank in team if rank != comm.rank]
+    inbox = {rank: array("q", [0]) for rank in mates}
+    news = {rank: comm.Irecv(inbox[rank], rank, _TAG) for rank in mates}
+    taken, sent = set[int](), list[MPI.Request]()
 
-    def listen(wait: bool) -> None:
-        for rank in list(news):
-            while rank in news and (heard := _heard(news[rank], wait))[0]:
-                if heard[1] is None:
-                    del news[rank]
-                else:
-                    taken.add(heard[1])
-                    news[rank] = comm.irecv(source=rank, tag=_TAG)
+    def tell(index: int) -> None:
+        sent.extend(comm.Isend(array("q", [index]), rank, _TAG) for rank in mates)
+
+    def listen(arrived: Callable[[MPI.Request], object]) -> None:
+        for rank in mates:
+            while news[rank] and arrived(news[rank]):
+                if (index := inbox[rank][0]) != _DONE:
+                    taken.add(index)
+                    news[rank] = comm.Irecv(inbox[rank], rank, _TAG)
 
     try:
         yield from items[team.index(comm.rank) :][:1]
         for index in items[len(team) :]:
-            listen(wait=False)
+            listen(MPI.Request.Test)
             if index not in taken:
-                sent += [comm.isend(index, rank, _TAG) for rank in mates]
+                tell(index)
                 yield index
     finally:
-        sent += [comm.isend(None, rank, _TAG) for rank in mates]
-        listen(wait=True)
-        MPI.Request.waitall(sent)
-
-
-def _heard(request: MPI.Request, wait: bool) -> tuple[bool, Any]:
-    return (True, request.wait()) if wait else request.test()
+        tell(_DONE)
+        listen(MPI.Request.Wait)
+        MPI.Request.Waitall(sent)
 
 
 def shared_map(

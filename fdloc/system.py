@@ -59,11 +59,14 @@ class Operators(Pencil, Protocol):
     def interaction(self, state: Array, x: Block) -> Block:
         """N(state)x, where N(u) is the mass matrix weighted with u²."""
 
-    def preconditioner(self, shift: float, density: Array | None = None) -> Preconditioner:
+    def preconditioner(
+        self, shift: float, density: Array | None = None, spare: Preconditioner | None = None
+    ) -> Preconditioner:
         """A positive definite approximation of (A − shift·M)⁻¹ that suits any potential.
 
         It is not local, and is best with a shift just below the lowest eigenvalue. `density` holds
-        the nodal values of a function to add to the potential.
+        the nodal values of a function to add to the potential. `spare` is an earlier result that
+        is no longer needed, and whose memory may be used again.
         """
 
 

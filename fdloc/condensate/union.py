@@ -60,7 +60,9 @@ class WindowUnion(Pencil):
             len(x), lambda system, part: system.interaction(state[part], x[:, part])
         )
 
-    def preconditioner(self, shift: float, density: Array | None = None) -> Preconditioner:
+    def preconditioner(
+        self, shift: float, density: Array | None = None, spare: Preconditioner | None = None
+    ) -> Preconditioner:
         cycles = [
             system.preconditioner(shift, None if density is None else density[part])
             for system, part in zip(self._systems, self._parts, strict=True)

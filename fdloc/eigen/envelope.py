@@ -16,20 +16,23 @@ and without messages, with its rim held at 1.
 import ctypes
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..arrays import Array
 from ..compiled import address, load
-from ..stencil import Lattice, Window
+from ..parallel import shared_map
+from ..stencil import Lattice, Window, volume
 from ..stencil.kernel import three
 
 _WALL = 1.44  # ρ² of a cell at a Dirichlet wall costs at least j₀²/4 > 1.44 over h²
 _TILE = 2**16  # cells
+_ALONE = 2**21  # updates of a cell that take no longer than sharing them would
 _OPEN, _AT_WALL, _WRAPPED = range(3)
 
 
@@ -90,19 +93,36 @@ def envelope(
 class Tiling:
     """The box in tiles for a number of sweeps, and in at least one for each rank if that pays."""
 
-    def __init__(self, lattice: Lattice, sweeps: int, ranks: int) -> None:
+    def __init__(self, lattice: Lattice, sweeps: int, comm: MPI.Comm) -> None:
         self._lattice, self._sweeps = lattice, sweeps
+        self._comm = comm if volume(lattice.window) * sweeps > _ALONE else MPI.COMM_SELF
         # The sweeps spread like heat, and a rim twice their reach away hardly tells.
         self._overlap = math.ceil(2 * math.sqrt(sweeps / lattice.box.dim))
         shape = np.array(lattice.shape)
         counts = np.ceil(shape / max(_TILE ** (1 / len(shape)), 10 * self._overlap)).astype(int)
-        while counts.prod() < ranks and (shape / counts).max() > 2 * self._overlap:
+        while counts.prod() < self._comm.size and (shape / counts).max() > 2 * self._overlap:
             counts[(shape / counts).argmax()] += 1
         axes = [
             [range(n * k // count, n * (k + 1) // count) for k in range(count)]
             for n, count in zip(lattice.shape, counts.tolist(), strict=True)
         ]
-        self.tiles: list[Window] = list(itertools.product(*axes))
+        self._tiles: list[Window] = list(itertools.product(*axes))
+
+    def joined(self, function: Callable[[Window], tuple[Array, Array]]) -> tuple[Array, Array]:
+        """The cells and values that a function picks on all tiles, on every rank.
+
+        The function numbers the cells within its tile. The result numbers them within the box.
+        """
+
+        def picked(tile: Window) -> tuple[Array, Array]:
+            cells, values = function(tile)
+            within = np.unravel_index(cells, [len(own) for own in tile])
+            places = [index + own.start for index, own in zip(within, tile, strict=True)]
+            return np.ravel_multi_index(places, self._lattice.shape), values
+
+        found = shared_map(self._comm, picked, self._tiles, [*map(volume, self._tiles)])
+        cells, values = map(np.concatenate, zip(*found, strict=True))
+        return cells, values
 
     def envelope(self, tile: Window, energy: float, rim: float) -> Array:
         """The envelope on a tile, flattened. `rim` is its value beyond the overlap."""
@@ -111,14 +131,6 @@ class Tiling:
         axes = zip(tile, around.window, self._lattice.shape, strict=True)
         starts = [(own.start - outer.start) % n for own, outer, n in axes]
         return v[*(slice(a, a + len(own)) for a, own in zip(starts, tile, strict=True))].ravel()
-
-    def numbers(self, tile: Window, cells: Array) -> Array:
-        """Turn flat numbers of cells in a tile into those in the box."""
-        within = np.unravel_index(cells, [len(own) for own in tile])
-        return np.ravel_multi_index(
-            [index + own.start for index, own in zip(within, tile, strict=True)],
-            self._lattice.shape,
-        )
 
 
 def components(

@@ -185,10 +185,9 @@ class _Iteration:
             if not values[first] - 8 * reach < self._shift < values[first]:
                 self._factorize(shift, float(distance))
         elif not shift - 0.5 * reach < self._shift < shift + 0.2 * reach:
-            self._shift, self._precondition = (
-                shift,
-                system.preconditioner(shift, self._filling(shift)),
-            )
+            spare = self._precondition if self._shift > -math.inf else None
+            self._precondition = system.preconditioner(shift, self._filling(shift), spare)
+            self._shift = shift
 
     def _filling(self, shift: float) -> Array | None:
         """A potential that fills the wells of states below the shift, which a cycle inflates."""

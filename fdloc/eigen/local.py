@@ -30,6 +30,10 @@ class LocalStates:
         The norm of each residual inside the window.
     faces
         Its norm on each face of the rim, of shape (pairs, axes, 2).
+    rim
+        Its norm on the whole rim.
+    lowest
+        How low each value may sink when the window grows.
     """
 
     window: Window
@@ -38,11 +42,8 @@ class LocalStates:
     images: Array
     inner: Array
     faces: Array
-
-    @property
-    def rim(self) -> Array:
-        """The norm of each residual on the rim."""
-        return np.sqrt((self.faces**2).sum(axis=(1, 2)))
+    rim: Array
+    lowest: Array
 
     def larger(self, lattice: Lattice, pairs: Array, targets: Array) -> Window:
         """A window on whose rim the residuals of some pairs should meet their targets."""
@@ -94,8 +95,14 @@ class WindowSystem(StencilSystem):
                 if 0 <= index < len(outer) and not lattice.periodic[axis]:
                     face = images[1].take(index, axis + 1).reshape(len(x), -1)
                     faces[:, axis, side] = np.linalg.norm(face, axis=1)
+        faces /= self.lumped_mass**0.5
+        squares, spacing = (faces**2).sum(axis=(1, 2)), lattice.box.spacing
+        # Moving a Dirichlet wall outwards lowers an eigenvalue at the rate ∫(∂u/∂n)² (Hadamard).
+        # The rate is taken to last for half the window's width, though it decays exponentially.
+        rate = squares * max(spacing) / 2**lattice.refinements
+        lowest = values - inner - rate * max(np.multiply(lattice.shape, spacing)) / 2
         return LocalStates(
-            lattice.window, values, patch, images, inner, faces / self.lumped_mass**0.5
+            lattice.window, values, patch, images, inner, faces, np.sqrt(squares), lowest
         )
 
 

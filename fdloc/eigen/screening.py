@@ -45,7 +45,7 @@ def _highest(
     lattice: Lattice, energy: float, sweeps: int, count: int, comm: MPI.Comm
 ) -> tuple[Array, Array]:
     """The cells where the envelope is highest, as columns, and its values there."""
-    tiling = Tiling(lattice, sweeps, comm.size)
+    tiling = Tiling(lattice, sweeps, comm)
     seen = np.full(count, -1, np.float32)  # the highest values on this rank so far, lowest first
 
     def candidates(tile: Window) -> tuple[Array, Array]:
@@ -53,10 +53,9 @@ def _highest(
         best = _top(v, count) if seen[0] < 0 else np.flatnonzero(v >= seen[0])
         best = best[_top(v[best], count)]
         seen[:] = np.partition(np.concatenate([seen, v[best]]), -count)[-count:]
-        return tiling.numbers(tile, best), v[best]
+        return best, v[best]
 
-    found = shared_map(comm, candidates, tiling.tiles, [*map(volume, tiling.tiles)])
-    cells, heights = map(np.concatenate, zip(*found, strict=True))
+    cells, heights = tiling.joined(candidates)
     best = _top(heights, count)
     coordinates = np.array(np.unravel_index(cells[best], lattice.shape), np.int32)
     return coordinates, heights[best].astype(float)
@@ -96,12 +95,12 @@ def wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Window] | Non
     below = np.count_nonzero(depths)
     depth = 2 * depths.sum() / below if below else energy - lattice.values.min()
     sweeps = math.ceil(min(_DURATION * _stiffness(lattice) / depth, _MAX_SWEEPS))
-    tiling = Tiling(lattice, sweeps, comm.size)
+    tiling = Tiling(lattice, sweeps, comm)
 
     def mark(tile: Window) -> tuple[Array, Array]:
         v = tiling.envelope(tile, energy, 1.0)
         marked = np.flatnonzero(v > 1.001 * _RIM)
-        return tiling.numbers(tile, marked), v[marked] >= 1
+        return marked, v[marked] >= 1
 
     def look_closer(cells: Array) -> list[Window]:
         """H on halved cells is four times nearer the truth, and rules out most wells."""
@@ -114,8 +113,7 @@ def wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Window] | Non
         found = components(near.shape, near.periodic, own[v[own] > 1.001 * _RIM], own[v[own] >= 1])
         return [lattice.on(_enclosing(part + start), 1).window for part in found]
 
-    marks = shared_map(comm, mark, tiling.tiles, [*map(volume, tiling.tiles)])
-    marked, peaks = map(np.concatenate, zip(*marks, strict=True))
+    marked, peaks = tiling.joined(mark)
     if len(marked) > 0.7 * volume(lattice.window):
         return None
     rough = components(lattice.shape, lattice.periodic, marked, marked[peaks])

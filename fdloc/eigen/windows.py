@@ -75,7 +75,7 @@ class _Search:
         if not windows:
             raise _NotLocalized("the wells are not separate")
         members = self._solve(lambda k: self._survey(windows[k]), windows, [2] * len(windows))
-        members = [each for each in members if (self._lower_estimates(each) <= screened).any()]
+        members = [each for each in members if (each.lowest <= screened).any()]
         for _ in range(_MAX_ROUNDS if members else 0):
             pool = Pool(lattice, members)
             mass = pool.gram(lambda m: m.patch.values, lambda m: m.images[0])
@@ -85,7 +85,7 @@ class _Search:
             energies = np.sort(pool.values[distinct])
             self._set_top(energies[task.count - 1])
             task.record("windows", energies, len(distinct))
-            lower = np.concatenate([self._lower_estimates(each) for each in members])
+            lower = np.concatenate([each.lowest for each in members])
             wanted = distinct[lower[distinct] <= self._ceiling]
             rough = wanted[
                 np.hypot(pool.inner, pool.rim)[wanted] > self._targets(pool.values[wanted])
@@ -101,17 +101,6 @@ class _Search:
         """Residual norms that meet the tolerance, if all other states exceed the ceiling."""
         scale, gap = self._task.scale(values), self._ceiling - np.minimum(values, self._top)
         return residual_target(self._task.tol, scale, np.minimum(gap, scale))
-
-    def _lower_estimates(self, states: LocalStates) -> Array:
-        """How low each state may sink when its window grows.
-
-        Moving a Dirichlet wall outwards lowers an eigenvalue at the rate ∫(∂u/∂n)² (Hadamard). The
-        rate is taken to last for half the window's width, though it decays exponentially.
-        """
-        spacing = self._lattice.box.spacing
-        reach = max(np.multiply([*map(len, states.window)], spacing)) / 2
-        rate = states.rim**2 * max(spacing) / 2**self._lattice.refinements
-        return states.values - states.inner - rate * reach
 
     def _solve(
         self, solver: Callable[[int], LocalStates], windows: list[Window], widths: list[float]
@@ -261,7 +250,7 @@ def _distinct(pool: Pool, mass: Array) -> Array:
     def take(k: int) -> None:
         column = rest[:, k] / math.sqrt(rest[k, k])
         touched = np.flatnonzero(np.abs(column) > 1e-6)
-        rest[np.ix_(touched, touched)] -= np.outer(column[touched], column[touched])
+        rest[touched[:, None], touched] -= column[touched, None] * column[touched]
         chosen.append(k)
 
     for k in np.argsort(np.hypot(pool.inner, pool.rim), kind="stable"):
@@ -269,6 +258,7 @@ def _distinct(pool: Pool, mass: Array) -> Array:
             take(k)
     # In a cluster, a state that is still missing may be spread thinly over a window's pairs.
     for rows in pool.rows:
-        while np.linalg.eigvalsh(rest[rows, rows])[-1] > 0.6:
-            take(rows.start + rest[rows, rows].diagonal().argmax())
+        own = rest[rows, rows]
+        while own.trace() > 0.6 and np.linalg.eigvalsh(own)[-1] > 0.6:
+            take(rows.start + own.diagonal().argmax())
     return np.sort(chosen)

@@ -1,7 +1,6 @@
 """The V-cycle's levels on a box."""
 
 import math
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -36,7 +35,7 @@ def _chebyshev(degree: int) -> tuple[tuple[float, float], ...]:
 class StencilLevel:
     """A level that smooths with `degree` Chebyshev-accelerated Jacobi sweeps.
 
-    Its methods compute nothing. They append their kernel calls to `tape`, and return the work array
+    The steps of a cycle compute nothing. They append their calls to `tape`, and return the array
     that will hold the result. Replaying the tape spares each cycle nearly all of Python's cost.
     """
 
@@ -51,15 +50,17 @@ class StencilLevel:
     ) -> None:
         self._operator = operator = Operator(grid, dtype)
         self._layout, self._sweeps, self._tape = grid.layout, _chebyshev(degree), tape
-        absolute, sums = operator.zeros(2)
-        absolute += np.inf  # so that the weights of the padding are zero
-        operator.kernels.row_sums(operator.handle, address(absolute), address(sums))
-        self._weights = jacobi_weights(absolute, sums)
-        self._weights *= self._sweeps[0][0]
+        self._weights = operator.zeros(1)
+        self._weigh()
         self._work = [operator.zeros(vectors) for _ in range(min(degree + 1, 3))]
         if coarser is not None:
             self._transfer = Transfer(grid, coarser, dtype)
             self._restricted: Block = np.empty((vectors, coarser.layout.size), dtype)
+
+    def load(self, values: Array) -> None:
+        """Take these values for the potential. What is on tape stays valid."""
+        self._operator.load(values)
+        self._weigh()
 
     def relax(self, b: Block) -> Block:
         x = self._work[0][: len(b)]
@@ -78,6 +79,12 @@ class StencilLevel:
 
     def correct(self, x: Block, correction: Block) -> None:
         self._tape += self._transfer.prolongation(correction, x)
+
+    def _weigh(self) -> None:
+        operator, weights = self._operator, self._weights
+        absolute = np.full_like(weights, np.inf)  # so that the weights of the padding are zero
+        operator.kernels.row_sums(operator.handle, address(absolute), address(weights))
+        np.multiply(jacobi_weights(absolute, weights), self._sweeps[0][0], out=weights)
 
     def _iterate(self, b: Block, x: Block, done: int) -> Block:
         """The sweeps after the first `done`, which started from zero.
@@ -134,6 +141,28 @@ def _coarsened(grid: Grid) -> Grid | None:
     return Grid(_averaged(grid.values, shape), spacing, 0, grid.periodic, comm)
 
 
+def _hierarchy(grid: Grid, shift: float, local: bool) -> tuple[list[Grid], list[int]]:
+    """The grids of a cycle, finest first, and the degree of each one's smoother."""
+    # In units of the fine cell, single precision suffices whatever the user's units are.
+    unit = min(grid.sides)
+    spacing = tuple(side / unit for side in grid.spacing)
+    values = (grid.values - shift) * unit**2
+    grids = [
+        Grid(values, spacing, r, grid.periodic, grid.comm) for r in range(grid.refinements + 1)
+    ]
+    grids = [each for each in reversed(grids) if min(each.layout.shape) > 2]
+    if local:
+        return grids, [1] * len(grids)
+    # Jacobi smooths stretched cells poorly, and more sweeps make up for it. Too many would overflow
+    # on the negative part of a shifted operator.
+    degrees = [min(math.ceil(max(grids[0].sides) / 1.3), 6)] * len(grids)
+    degrees[-1] = max(degrees[-1], 3 if len(grids) > 1 else 2)
+    while grids[-1].refinements == 0 and (coarser := _coarsened(grids[-1])):
+        grids.append(coarser)
+        degrees.append(2 if max(coarser.cells) > _FEW else 3)
+    return grids, degrees
+
+
 class StencilCycle:
     """One V-cycle for A − shift·M, applied to a block.
 
@@ -143,32 +172,27 @@ class StencilCycle:
     """
 
     def __init__(self, grid: Grid, shift: float, local: bool) -> None:
-        # In units of the fine cell, single precision suffices whatever the user's units are.
-        unit = min(grid.sides)
-        self._scale = unit ** (2 - grid.values.ndim)
-        spacing = tuple(side / unit for side in grid.spacing)
-        grid = replace(grid, values=(grid.values - shift) * unit**2, spacing=spacing)
-        grids = [replace(grid, refinements=r) for r in range(grid.refinements, -1, -1)]
-        grids = [each for each in grids if min(each.layout.shape) > 2]
-        degrees = [1] * len(grids)
-        if not local:
-            # Jacobi smooths stretched cells poorly, and more sweeps make up for it. Too
-            # many would overflow on the negative part of a shifted operator.
-            degrees = [min(math.ceil(max(grid.sides) / 1.3), 6)] * len(grids)
-            degrees[-1] = max(degrees[-1], 3 if len(grids) > 1 else 2)
-            while grids[-1].refinements == 0 and (coarser := _coarsened(grids[-1])):
-                grids.append(coarser)
-                degrees.append(2 if max(coarser.cells) > _FEW else 3)
-        dtype = np.float64 if local else np.float32
-        self._layout = grids[0].layout
+        self._local, self._dtype = local, np.float64 if local else np.float32
+        self._scale = min(grid.sides) ** (2 - grid.values.ndim)
         self._batch = min(max(_BATCH // math.prod(grid.cells), 1), 8)
+        self._layout, self._levels = grid.layout, list[StencilLevel]()
+        self._right = np.empty((self._batch, self._layout.size), self._dtype)
         self._tape: list[Call] = []
         self._recordings: dict[int, tuple[list[Call], Block]] = {}
+        self.load(grid, shift)
+
+    def load(self, grid: Grid, shift: float) -> None:
+        """Become the cycle for other values on the same grid, in the same memory if possible."""
+        grids, degrees = _hierarchy(grid, shift, self._local)
+        if len(grids) == len(self._levels):
+            for level, each in zip(self._levels, grids, strict=True):
+                level.load(each.values)
+            return
+        self._recordings.clear()
         self._levels = [
-            StencilLevel(fine, coarse, dtype, degree, self._batch, self._tape)
+            StencilLevel(fine, coarse, self._dtype, degree, self._batch, self._tape)
             for fine, coarse, degree in zip(grids, [*grids[1:], None], degrees, strict=True)
         ]
-        self._right = np.empty((self._batch, self._layout.size), dtype)
 
     def __call__(self, b: Block, out: Block | None = None) -> Block:
         """The cycle applied to each row of b, which single precision must be able to hold."""

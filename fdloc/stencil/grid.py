@@ -65,30 +65,37 @@ class Operator:
     def __init__(self, grid: Grid, dtype: type = np.float64) -> None:
         self.layout, self.dtype = grid.layout, dtype
         self.kernels = library(grid.values.ndim, dtype)
-        stiffness, mass = (tuple(matrix.flat) for matrix in element(grid.sides))
+        stiffness, mass = element(grid.sides)
         *across, along = self.layout.owned
-        r, cells, first = grid.refinements, grid.values, [0, 0]
-        for axis, own in enumerate(across):
-            layers = np.arange((own.start - 1) >> r, ((own.stop - 1) >> r) + 1)
-            cells = cells.take(layers, axis, mode="wrap")
-            first[axis - len(across)] = (own.start - 1) % (1 << r)
-        # The cap keeps single precision finite, and no wall is any higher for passing it.
-        cells = np.minimum(cells * element(grid.sides)[1].min(), np.finfo(dtype).max ** 0.75)
-        numbers = np.arange(along.start - 2, along.stop + 1) >> r
-        self._cells = cells.astype(dtype).take(numbers, -1, mode="wrap")
-        self._lines: Array = np.empty(3 * len(numbers) + 32, dtype)
+        r, self._corner = grid.refinements, mass.min()
+        # The ε-cells of each layer across the rows, and those of each cell along a row.
+        self._numbers = [
+            np.arange((own.start - 1) >> r, ((own.stop - 1) >> r) + 1) for own in across
+        ]
+        self._numbers.append(np.arange(along.start - 2, along.stop + 1) >> r)
+        self._cells: Array = np.empty([*map(len, self._numbers)], dtype)
+        self._lines: Array = np.empty(3 * self._cells.shape[-1] + 32, dtype)
         self._structure = OperatorData(
             three(self.layout.shape),
             address(self._cells),
-            tuple(first),
-            three(cells.shape)[1],
+            three(tuple((own.start - 1) % (1 << r) for own in across), 0)[1:],
+            three(self._cells.shape)[1],
             r,
-            stiffness,
-            mass,
+            tuple(stiffness.flat),
+            tuple(mass.flat),
             math.prod(grid.sides),
             address(self._lines),
         )
         self.handle = ctypes.addressof(self._structure)
+        self.load(grid.values)
+
+    def load(self, values: Array) -> None:
+        """Take these values for the potential."""
+        for axis, numbers in enumerate(self._numbers[:-1]):
+            values = values.take(numbers, axis, mode="wrap")
+        # The cap keeps single precision finite, and no wall is any higher for passing it.
+        values = np.minimum(values * self._corner, np.finfo(self.dtype).max ** 0.75)
+        values.astype(self.dtype).take(self._numbers[-1], -1, self._cells, "wrap")
 
     def zeros(self, vectors: int) -> Block:
         """A new block on this grid."""

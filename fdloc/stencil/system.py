@@ -14,6 +14,7 @@ from ..arrays import Array, Block
 from ..compiled import address
 from ..fields import GridFields, Patch
 from ..parallel import total
+from ..system import Preconditioner
 from .cycle import StencilCycle
 from .element import element
 from .grid import Grid, Operator, Transfer
@@ -86,8 +87,13 @@ class StencilSystem:
     def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> StencilCycle:
         return StencilCycle(self._with(density), shift, local=True)
 
-    def preconditioner(self, shift: float, density: Array | None = None) -> StencilCycle:
-        return StencilCycle(self._with(density), shift, local=False)
+    def preconditioner(
+        self, shift: float, density: Array | None = None, spare: Preconditioner | None = None
+    ) -> StencilCycle:
+        if not isinstance(spare, StencilCycle):
+            return StencilCycle(self._with(density), shift, local=False)
+        spare.load(self._with(density), shift)
+        return spare
 
     def coarser(self) -> "StencilSystem | None":
         lattice = self.lattice
@@ -153,8 +159,9 @@ class StencilSystem:
             plane = math.prod(values.shape[2:])
             counts = np.array(self.comm.allgather(values.shape[1] * plane))
             whole = np.empty((len(x), counts.sum() // plane, *values.shape[2:]))
-            for part, target in zip(values, whole, strict=True):
-                self.comm.Allgatherv(np.ascontiguousarray(part), (target, counts))
+            whole[:, counts[: self.comm.rank].sum() // plane :][:, : values.shape[1]] = values
+            for target in whole:
+                self.comm.Allgatherv(MPI.IN_PLACE, (target, counts))
             values = whole
         return Patch(tuple(n.start for n in self.lattice.nodes), np.ascontiguousarray(values))
 
