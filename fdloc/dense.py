@@ -44,7 +44,7 @@ def _columns(x: Block) -> Iterator[slice]:
 
 
 def products(x: Block, y: Block) -> Array:
-    """x yᵀ. Long sums are added up in double precision."""
+    """x yᵀ. With several rows in both, as for a Gram matrix, the sums end in double precision."""
     if min(len(x), len(y)) <= 1 or not x.size:
         return x @ y.T
     result = np.zeros((len(x), len(y)))

@@ -87,6 +87,6 @@ class Factor:
         self._pc.matApply(*matrices)
         for matrix in matrices:
             matrix.destroy()
-        out = np.zeros_like(b) if out is None else out
-        out[:, self._free] = solution
+        out = np.empty_like(b) if out is None else out
+        out[:, self._free], out[:, ~self._free] = solution, 0
         return out

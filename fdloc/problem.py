@@ -3,7 +3,6 @@
 import math
 import numbers
 import os
-import zlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -14,6 +13,7 @@ from mpi4py import MPI
 from . import checks, memory
 from .arrays import Array
 from .box import Box
+from .checksum import checksum
 from .fields import Fields
 from .parallel import together
 from .potential import Potential, PotentialSum, StoredFormula, is_formula
@@ -86,7 +86,10 @@ class Problem:
             cells = None if self._terms.formulas or self.box is None else self._terms.cells
             self.cell_values = None if cells is None else cells._on(self._tiling)
             self._check_size()
-        self._check_agreement()
+            given = self._terms.cells
+            digest = checksum(given.values) if given is not None and self.comm.size > 1 else None
+        if self.comm.size > 1:
+            self._check_agreement(digest)
 
     def __repr__(self) -> str:
         domain = self.box or f"a {self.dim}D mesh"
@@ -213,28 +216,13 @@ class Problem:
             size = 1500 * self._mesh.cell_set.size * layers * growth
         memory.require(size, f"a problem with refinements={self.refinements} on this domain")
 
-    def _check_agreement(self) -> None:
-        if self.comm.size > 1:
-            cells = self._terms.cells
-            checksum = None if cells is None else _checksum(cells.values)
-            own = checksum, self._tiling, self.refinements, self.boundary
-            if len(set(self.comm.allgather(own))) > 1:
-                raise ValueError(
-                    "the ranks were given different problems; draw the potential from one seed, or "
-                    "pass comm=MPI.COMM_SELF to let each rank solve its own"
-                )
-
-
-def _checksum(values: Array) -> int:
-    """A CRC of the sums of the rows and of the columns of a table of the values' bits.
-
-    That is many times faster than a CRC of all of them, and also tells values that changed places.
-    """
-    bits = values.ravel().view(np.uint64)
-    width = math.isqrt(len(bits)) | 1
-    table, rest = np.split(bits, [len(bits) - len(bits) % width])
-    sums = (table.reshape(-1, width).sum(axis) for axis in (0, 1))
-    return zlib.crc32(np.concatenate([*sums, rest]).data)
+    def _check_agreement(self, digest: int | None) -> None:
+        own = digest, self._tiling, self.refinements, self.boundary
+        if len(set(self.comm.allgather(own))) > 1:
+            raise ValueError(
+                "the ranks were given different problems; draw the potential from one seed, or "
+                "pass comm=MPI.COMM_SELF to let each rank solve its own"
+            )
 
 
 def checked_problem(problem: Any) -> None:

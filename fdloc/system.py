@@ -19,7 +19,7 @@ class Preconditioner(Protocol):
     """A linear map of blocks. It may work in single precision, so rows should be of order one."""
 
     def __call__(self, b: Block, out: Block | None = None) -> Block:
-        """Apply the map to each row of b. `out` may be b itself."""
+        """Apply the map to each row of b. `out` may be b itself, and is set in every entry."""
 
 
 class Pencil(Protocol):

@@ -218,6 +218,13 @@ def test_narrow_bands_of_periodic_potentials(dim, level, beta):
     )
 
 
+def test_a_wide_block_on_the_direct_route():
+    values = np.tile([0, 0, 30.0, 30], 150)
+    states = eigenstates(Problem(fdloc.Potential(values, 600), 2), 45)
+    assert states.route == "direct"
+    assert error(states.eigenvalues, oracle.eigenvalues(values, 2, 45, [600])) < 1e-8
+
+
 @pytest.mark.parametrize("method", ["auto", "slepc"])
 def test_every_state_of_a_tiny_problem(method):
     values = np.arange(12.0).reshape(3, 4)

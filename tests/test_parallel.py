@@ -134,6 +134,9 @@ def test_errors_reach_every_rank(tmp_path):
     for other in (values.T, values[::-1], -values, np.roll(values, 1), np.roll(values, 17)):
         with pytest.raises(ValueError, match="different problems"):
             Problem(other if rank == 2 else values)
+    for depth in (1, 2, -1):  # equal sums in every row and column
+        with pytest.raises(ValueError, match="different problems"):
+            Problem(depth * np.roll(np.eye(45), rank, axis=0))
     with pytest.raises(ValueError, match="NaN"):
         eigenstates(Problem(lambda x: fd.sqrt(x[0] - 0.05), domain=Box(12)))
     with pytest.raises(FileNotFoundError):

@@ -6,6 +6,7 @@ import pytest
 
 import fdloc
 from fdloc.assembled import AssembledSystem
+from fdloc.factor import Factor
 from fdloc.hierarchy import prolongations
 from fdloc.system import random_block, system_of
 
@@ -81,6 +82,22 @@ def test_cycles_are_symmetric_and_positive_at_any_shift(problem, kind, shift):
     matrix = getattr(system, kind)(shift)(units)[:, system.free]
     assert np.abs(matrix - matrix.T).max() < 1e-5 * np.abs(matrix).max()
     assert np.linalg.eigvalsh(matrix)[0] > 0
+
+
+def test_preconditioners_set_every_entry(problem):
+    system = system_of(problem)
+    b = random_block(system, 2)
+    for precondition in (system.local_cycle(), system.preconditioner(9), Factor(system, -30)):
+        out = precondition(b, out=np.full_like(b, np.nan))
+        assert np.array_equal(out, precondition(b)) and not out[:, ~system.free].any()
+
+
+def test_a_cycle_shifted_in_place_equals_a_new_one():
+    system = system_of(fdloc.Problem(fdloc.potentials.uniform(2, 5, seed=0), 1))
+    b, cycle = random_block(system, 3), None
+    for shift in (0, 900, -5000, 1500):  # the third needs fewer levels
+        cycle = system.preconditioner(shift, b[0] ** 2, spare=cycle)
+        assert np.array_equal(cycle(b), system.preconditioner(shift, b[0] ** 2)(b))
 
 
 def test_local_cycle_is_the_preconditioners_on_a_periodic_box():

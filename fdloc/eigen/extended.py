@@ -165,8 +165,8 @@ class _Iteration:
     def _targets(self) -> Array:
         task, values = self._task, self.block.values
         top, scale = values[task.count - 1], task.scale(values)
-        whole = len(values) == self._system.unknowns
-        ceiling = values[-1] + scale[-1] if whole else top + 0.7 * (values[-1] - top)
+        full = len(values) == self._system.unknowns
+        ceiling = values[-1] + scale[-1] if full else top + 0.7 * (values[-1] - top)
         targets = residual_target(task.tol, scale, np.minimum(ceiling - values, scale))
         # A guard only has to show that it is not on its way down to the wanted states.
         guards = np.maximum(0.3 * (values - top), targets[task.count - 1])
