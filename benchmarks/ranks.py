@@ -17,8 +17,8 @@ from harness import case, header, isolated, row, warm_up
 from scale import planted
 
 TURNS = {
-    "uniform-2d-level9": 100,
-    "speckle-3d-level5": 40,
+    "uniform-2d-level9": 200,
+    "speckle-3d-level5": 60,
     "speckle-3d-level6": 7,
     "planted-2d-level12": 10,
     "planted-3d-level7": 3,

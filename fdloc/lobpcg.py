@@ -43,6 +43,8 @@ def orthonormalizer(mass: Array, norms: Array | None = None, dtype: type = np.fl
 
 def rayleigh_ritz(stiffness: Array, mass: Array, dtype: type = np.float64) -> tuple[Array, Array]:
     """Ascending Ritz values and their coefficient columns. Dependent vectors give fewer pairs."""
+    if len(mass) == 1 and mass[0, 0] > 0:
+        return stiffness[0] / mass[0], mass**-0.5
     basis = orthonormalizer(mass, dtype=dtype)
     values, vectors = np.linalg.eigh(basis.T @ stiffness @ basis)
     return values, basis @ vectors

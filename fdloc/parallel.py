@@ -77,6 +77,12 @@ def balance(comm: MPI.Comm, costs: Sequence[float]) -> list[int]:
     return mine
 
 
+def dealt_map(comm: MPI.Comm, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """As `shared_map`, for a quick function that cannot fail. The items are dealt in turn."""
+    hands = comm.allgather([function(item) for item in items[comm.rank :: comm.size]])
+    return [hands[k % comm.size][k // comm.size] for k in range(len(items))]
+
+
 def _claimed(comm: MPI.Comm, costs: Sequence[float]) -> Generator[int, None, None]:
     """The items that this rank takes, costliest first, whenever it is free for another.
 

@@ -132,6 +132,8 @@ class Potential:
     def _on(self, box: Box) -> Array:
         """The values on the cells of a box that covers the same region and divides this one's."""
         own = self.box
+        if box == own:
+            return self.values
         slack = 1e-12 * max(own.lengths)
         if box.dim != own.dim or not np.allclose(
             box.lengths + box.origin, own.lengths + own.origin, rtol=1e-12, atol=slack

@@ -63,6 +63,7 @@ def test_cycles_tiles_and_shared_work(monkeypatch):
         monkeypatch.setattr(parallel, "_TEAM", team)
         squares = parallel.shared_map(comm, lambda k: k * k, range(count), np.arange(count) % 5)
         assert squares == [k * k for k in range(count)]
+        assert parallel.dealt_map(comm, lambda k: k * k, range(count)) == squares
         with pytest.raises(ZeroDivisionError):
             parallel.shared_map(comm, lambda k: 1 / (k - 4), range(9), [1] * 9)
 

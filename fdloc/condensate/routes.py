@@ -112,7 +112,7 @@ def minimize_on_windows(
         converged = descent.descend(1e-3 * (level - goal.floor)) if rough else descent.settle()
         state, level = descent.state, descent.state.chemical_potential
         pieces = system.measure(state.u, level)
-        pool = Pool(lattice, pieces)
+        pool = Pool(lattice, pieces, comm)
         fields = pool.fields(np.ones((1, len(pieces))))
         rim = float(np.linalg.norm(pool.rim))
         descent.gap = min(descent.gap, screened - level)

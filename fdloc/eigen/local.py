@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from .. import memory
 from ..arrays import Array, Block
 from ..fields import GridFields, Patch, overlaps
+from ..parallel import total
 from ..stencil import Lattice, StencilSystem, Window
 
 
@@ -107,10 +109,10 @@ class WindowSystem(StencilSystem):
 
 
 class Pool:
-    """The pairs of several windows, numbered in order."""
+    """The pairs of several windows, numbered in order. The ranks share their inner products."""
 
-    def __init__(self, lattice: Lattice, members: Sequence[LocalStates]) -> None:
-        self.members, self._lattice = members, lattice
+    def __init__(self, lattice: Lattice, members: Sequence[LocalStates], comm: MPI.Comm) -> None:
+        self.members, self._lattice, self._comm = members, lattice, comm
         self._period = lattice.period
         sizes = [len(member.values) for member in members]
         memory.require(
@@ -132,13 +134,15 @@ class Pool:
                 result[self.rows[i], self.rows[j]] += (
                     x.reshape(len(x), -1) @ y.reshape(len(y), -1).T
                 )
-        return result
+        return total(self._comm, result)
 
     def fields(self, coefficients: Array) -> GridFields:
         """Combinations of the pairs' functions, holding only those that take part."""
         used: Array = np.count_nonzero(coefficients, axis=0) > 0
         patches = tuple(
-            Patch(member.patch.start, member.patch.values[used[rows]])
+            member.patch
+            if used[rows].all()
+            else Patch(member.patch.start, member.patch.values[used[rows]])
             for member, rows in zip(self.members, self.rows, strict=True)
             if used[rows].any()
         )
@@ -146,7 +150,7 @@ class Pool:
 
     @cached_property
     def _meetings(self) -> list[tuple[int, int, tuple[slice, ...], tuple[slice, ...]]]:
-        """The ordered pairs of members whose patches meet, and where in each."""
+        """This rank's share of the ordered pairs of members that meet, and where in each."""
         nodes = [member.patch.nodes for member in self.members]
         starts = np.array([[numbers.start for numbers in each] for each in nodes])
         sizes = np.array([[len(numbers) for numbers in each] for each in nodes])
@@ -154,5 +158,6 @@ class Pool:
         if self._period is not None:
             offsets %= self._period
         ahead = (offsets >= 0) & (offsets < sizes[:, None])
-        near = np.argwhere((ahead | ahead.swapaxes(0, 1)).all(axis=2)).tolist()
+        near = np.argwhere((ahead | ahead.swapaxes(0, 1)).all(axis=2))
+        near = near[self._comm.rank :: self._comm.size].tolist()
         return [(i, j, *at) for i, j in near for at in overlaps(nodes[i], nodes[j], self._period)]

@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 from ..arrays import Array, Block
 from ..lobpcg import Lobpcg, rayleigh_ritz, residual_target
-from ..parallel import shared_map
+from ..parallel import dealt_map, shared_map
 from ..probe import Undecided, state_below
 from ..stencil import Lattice, Window, volume
 from ..system import gram, random_block
@@ -77,7 +77,7 @@ class _Search:
         members = self._solve(lambda k: self._survey(windows[k]), windows, [2] * len(windows))
         members = [each for each in members if (each.lowest <= screened).any()]
         for _ in range(_MAX_ROUNDS if members else 0):
-            pool = Pool(lattice, members)
+            pool = Pool(lattice, members, self._comm)
             mass = pool.gram(lambda m: m.patch.values, lambda m: m.images[0])
             distinct = _distinct(pool, mass)
             if len(distinct) < task.count:
@@ -151,7 +151,7 @@ class _Search:
         """Solve again, on larger windows, wherever a wanted state is still rough."""
         growing = np.unique(pool.owner[rough])
         own = [rough[pool.owner[rough] == owner] for owner in growing]
-        windows = [self._larger(pool, states) for states in own]
+        windows = dealt_map(self._comm, partial(self._larger, pool), own)
         low = distinct[pool.values[distinct] < self._top + _SURVEY * self._height]
         units = np.eye(len(pool.values))
 
