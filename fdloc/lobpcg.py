@@ -26,7 +26,7 @@ _DEPENDENT: dict[type, float] = {np.float64: 1e-9, np.float32: 1e-3}
 _DRIFT = 0.03  # of that: the error in the known Gram matrices that calls for a refresh
 _WIDE = 48  # vectors
 _REFRESH = 12  # steps
-_LARGE = 100_000  # unknowns
+_LARGE = 100_000  # unknowns, from which fresh memory costs more than calls
 
 
 def orthonormalizer(mass: Array, norms: Array | None = None, dtype: type = np.float64) -> Array:
@@ -83,9 +83,8 @@ class Lobpcg:
 
     def __init__(self, system: Pencil, start: Block, values: Array | None = None) -> None:
         self._system, self._unit = system, 1 / root_mass(system)
-        self._basis: Block = np.empty(
-            (3 * len(start), system.size), system.dtype
-        )  # X, then P, then W
+        # X, then P, then W.
+        self._basis: Block = np.empty((3 * len(start), system.size), system.dtype)
         self._images: Block = np.zeros((2 * len(start), system.size), system.dtype)
         self._width, self._directions, self._steps = len(start), 0, 0
         self._basis[: len(start)] = start
@@ -128,6 +127,7 @@ class Lobpcg:
         projected[known:], projected[:, known:] = stiffness.T, stiffness
         columns = self._advance(projected, basis, moving)
         dense.combine(self._basis, columns)
+        # The old errors pass through the coefficients, and new ones grow with their size.
         weighted = columns * np.sqrt([*np.ones(known), *mass[known:].diagonal()])[:, None]
         self._drift = columns[:known].T @ self._drift @ columns[:known]
         self._drift += np.finfo(w.dtype).eps / 2 * weighted.T @ weighted
@@ -198,9 +198,8 @@ class Lobpcg:
         """Rayleigh–Ritz in an orthonormal basis that begins with X. Gives the new X and P."""
         width = self._width
         values, vectors = np.linalg.eigh(basis.T @ stiffness @ basis)
-        vectors *= np.copysign(
-            1, vectors.diagonal()
-        )  # `combine` is most accurate near the identity
+        # `dense.combine` is most accurate near the identity.
+        vectors *= np.copysign(1, vectors.diagonal())
         # P spans what the active vectors have moved by, as far as that lies outside the new X.
         moves = vectors[width:, width:].T @ vectors[width:, active]
         p = np.linalg.qr(moves)[0] if moves.size else moves[:, :0]

@@ -1,26 +1,18 @@
 """Small MPI helpers."""
 
-import math
 import pickle
-from array import array
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
-from mpi4py.util import pkl5
 from threadpoolctl import ThreadpoolController
 
 from .arrays import Array
 
-T = TypeVar("T")
 R = TypeVar("R")
-
-_TAG = 31_010  # far from the tags of a user's own messages
-_DONE = -1
-_TEAM = 8  # ranks that draw on one list of work
 
 
 def total(comm: MPI.Comm, local: Any) -> Array:
@@ -37,7 +29,7 @@ def share(comm: MPI.Comm, count: int, rank: int | None = None) -> range:
     return range(count * rank // comm.size, count * (rank + 1) // comm.size)
 
 
-def _portable(error: Exception | None) -> Exception | None:
+def portable(error: Exception | None) -> Exception | None:
     """The exception, or its text if it would not survive the way to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))
@@ -53,7 +45,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    failures = comm.allgather(_portable(failure)) if comm.size > 1 else []
+    failures = comm.allgather(portable(failure)) if comm.size > 1 else []
     for found in (failure, *failures):
         if found is not None:
             raise found
@@ -64,90 +56,6 @@ def on_first_rank(comm: MPI.Comm, function: Callable[[], R]) -> R:
     with together(comm):
         result = function() if comm.rank == 0 else None
     return comm.bcast(result)
-
-
-def balance(comm: MPI.Comm, costs: Sequence[float]) -> list[int]:
-    """This rank's items, when the costliest is always given to the least loaded rank."""
-    loads, mine = [0.0] * comm.size, []
-    for index in sorted(range(len(costs)), key=lambda i: -costs[i]):
-        rank = loads.index(min(loads))
-        loads[rank] += costs[index]
-        if rank == comm.rank:
-            mine.append(index)
-    return mine
-
-
-def dealt_map(comm: MPI.Comm, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """As `shared_map`, for a quick function that cannot fail. The items are dealt in turn."""
-    hands = comm.allgather([function(item) for item in items[comm.rank :: comm.size]])
-    return [hands[k % comm.size][k // comm.size] for k in range(len(items))]
-
-
-def _claimed(comm: MPI.Comm, costs: Sequence[float]) -> Generator[int, None, None]:
-    """The items that this rank takes, costliest first, whenever it is free for another.
-
-    The ranks of a small team tell each other what they have taken. Two may take an item at the same
-    moment, which only wastes time. Closing the generator is collective.
-    """
-    teams = math.ceil(comm.size / _TEAM)
-    team = range(comm.rank % teams, comm.size, teams)
-    items = sorted(range(len(costs)), key=lambda i: -costs[i])[team.start :: teams]
-    mates = [rank for rank in team if rank != comm.rank]
-    inbox = {rank: array("q", [0]) for rank in mates}
-    news = {rank: comm.Irecv(inbox[rank], rank, _TAG) for rank in mates}
-    taken, sent = set[int](), list[MPI.Request]()
-
-    def tell(index: int) -> None:
-        sent.extend(comm.Isend(array("q", [index]), rank, _TAG) for rank in mates)
-
-    def listen(arrived: Callable[[MPI.Request], object]) -> None:
-        for rank in mates:
-            while news[rank] and arrived(news[rank]):
-                if (index := inbox[rank][0]) != _DONE:
-                    taken.add(index)
-                    news[rank] = comm.Irecv(inbox[rank], rank, _TAG)
-
-    try:
-        yield from items[team.index(comm.rank) :][:1]
-        for index in items[len(team) :]:
-            listen(MPI.Request.Test)
-            if index not in taken:
-                tell(index)
-                yield index
-    finally:
-        tell(_DONE)
-        listen(MPI.Request.Wait)
-        MPI.Request.Waitall(sent)
-
-
-def shared_map(
-    comm: MPI.Comm, function: Callable[[T], R], items: Sequence[T], costs: Sequence[float]
-) -> list[R]:
-    """``map(function, items)`` on every rank, with the work shared. So is an exception."""
-    if comm.size == 1:
-        return [function(item) for item in items]
-    mine, failure = {}, None
-    with closing(_claimed(comm, costs)) as indices:
-        try:
-            for index in indices:
-                mine[index] = function(items[index])
-        except Exception as error:
-            failure = error
-    parts = _to_all(comm, (mine, _portable(failure)))
-    for _, found in [(None, failure), *parts]:
-        if found is not None:
-            raise found
-    results = {index: result for part, _ in parts for index, result in part.items()}
-    return [results[index] for index in range(len(items))]
-
-
-def _to_all(comm: MPI.Comm, own: T) -> list[T]:
-    """`allgather`, with no limit on size and no copy but the one to each other rank."""
-    parts = pkl5.Intracomm(comm).alltoall(
-        [None if k == comm.rank else own for k in range(comm.size)]
-    )
-    parts[comm.rank] = own
-    return parts
 
 
 @cache

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from reference import dense, error, l_shape, load, run
 
 import fdloc
-from fdloc import Box, Problem, eigenstates, ground_state, landscapes, parallel, potentials, starts
+from fdloc import Box, Problem, eigenstates, ground_state, landscapes, potentials, sharing, starts
 from fdloc.system import random_block, system_of
 
 ALONE = {"comm": MPI.COMM_SELF}
@@ -60,12 +60,12 @@ def test_cycles_tiles_and_shared_work(monkeypatch):
 
     comm = MPI.COMM_WORLD
     for team, count in [(8, 0), (8, 1), (8, 50), (1, 7), (3, 50)]:
-        monkeypatch.setattr(parallel, "_TEAM", team)
-        squares = parallel.shared_map(comm, lambda k: k * k, range(count), np.arange(count) % 5)
+        monkeypatch.setattr(sharing, "_TEAM", team)
+        squares = sharing.shared_map(comm, lambda k: k * k, range(count), np.arange(count) % 5)
         assert squares == [k * k for k in range(count)]
-        assert parallel.dealt_map(comm, lambda k: k * k, range(count)) == squares
+        assert sharing.dealt_map(comm, lambda k: k * k, range(count)) == squares
         with pytest.raises(ZeroDivisionError):
-            parallel.shared_map(comm, lambda k: 1 / (k - 4), range(9), [1] * 9)
+            sharing.shared_map(comm, lambda k: 1 / (k - 4), range(9), [1] * 9)
 
 
 @pytest.mark.parallel([2, 3])

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ..arrays import Array, Block
 from ..eigen.local import LocalStates, WindowSystem
 from ..fields import GridFields, overlaps
-from ..parallel import balance
+from ..sharing import balance
 from ..stencil import Lattice, Window, volume
 from ..system import Pencil, Preconditioner
 

@@ -26,7 +26,7 @@ from mpi4py import MPI
 
 from ..arrays import Array
 from ..compiled import address, load
-from ..parallel import shared_map
+from ..sharing import shared_map
 from ..stencil import Lattice, Window, volume
 from ..stencil.kernel import three
 

@@ -254,6 +254,7 @@ class _SingleIteration(_Iteration):
         double._seeds, double._steps, double.whole = self._seeds, self._steps, whole
         if self._shift > -math.inf:
             double._shift, double._precondition = self._shift, self._precondition
+        self._task.record(double.stage, double.block.values, len(double.block.values))
         return double
 
     def _nothing_missed(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array
-from ..parallel import shared_map
+from ..sharing import shared_map
 from ..stencil import Lattice, Window, volume
 from .envelope import Tiling, components, envelope
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from ..fields import Patch
 from ..lobpcg import Lobpcg
-from ..parallel import shared_map
+from ..sharing import shared_map
 from ..stencil import Lattice, StencilSystem, Window, volume
 from .screening import promising
 

@@ -18,8 +18,8 @@ from mpi4py import MPI
 
 from ..arrays import Array, Block
 from ..lobpcg import Lobpcg, rayleigh_ritz, residual_target
-from ..parallel import dealt_map, shared_map
 from ..probe import Undecided, state_below
+from ..sharing import dealt_map, shared_map
 from ..stencil import Lattice, Window, volume
 from ..system import gram, random_block
 from .local import LocalStates, Pool, WindowSystem

@@ -1,0 +1,102 @@
+"""Share a list of independent pieces of work among the ranks."""
+
+import math
+from array import array
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from typing import TypeVar
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from .parallel import portable
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_TAG = 31_010  # far from the tags of a user's own messages
+_DONE = -1
+_TEAM = 8  # ranks that draw on one list of work
+
+
+def balance(comm: MPI.Comm, costs: Sequence[float]) -> list[int]:
+    """This rank's items, when the costliest is always given to the least loaded rank."""
+    loads, mine = [0.0] * comm.size, []
+    for index in sorted(range(len(costs)), key=lambda i: -costs[i]):
+        rank = loads.index(min(loads))
+        loads[rank] += costs[index]
+        if rank == comm.rank:
+            mine.append(index)
+    return mine
+
+
+def dealt_map(comm: MPI.Comm, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """As `shared_map`, for a quick function that cannot fail. The items are dealt in turn."""
+    hands = comm.allgather([function(item) for item in items[comm.rank :: comm.size]])
+    return [hands[k % comm.size][k // comm.size] for k in range(len(items))]
+
+
+def _claimed(comm: MPI.Comm, costs: Sequence[float]) -> Generator[int, None, None]:
+    """The items that this rank takes, costliest first, whenever it is free for another.
+
+    The ranks of a small team tell each other what they have taken. Two may take an item at the same
+    moment, which only wastes time. Closing the generator is collective.
+    """
+    teams = math.ceil(comm.size / _TEAM)
+    team = range(comm.rank % teams, comm.size, teams)
+    items = sorted(range(len(costs)), key=lambda i: -costs[i])[team.start :: teams]
+    mates = [rank for rank in team if rank != comm.rank]
+    inbox = {rank: array("q", [0]) for rank in mates}
+    news = {rank: comm.Irecv(inbox[rank], rank, _TAG) for rank in mates}
+    taken, sent = set[int](), list[MPI.Request]()
+
+    def tell(index: int) -> None:
+        sent.extend(comm.Isend(array("q", [index]), rank, _TAG) for rank in mates)
+
+    def listen(arrived: Callable[[MPI.Request], object]) -> None:
+        for rank in mates:
+            while news[rank] and arrived(news[rank]):
+                if (index := inbox[rank][0]) != _DONE:
+                    taken.add(index)
+                    news[rank] = comm.Irecv(inbox[rank], rank, _TAG)
+
+    try:
+        yield from items[team.index(comm.rank) :][:1]
+        for index in items[len(team) :]:
+            listen(MPI.Request.Test)
+            if index not in taken:
+                tell(index)
+                yield index
+    finally:
+        tell(_DONE)
+        listen(MPI.Request.Wait)
+        MPI.Request.Waitall(sent)
+
+
+def shared_map(
+    comm: MPI.Comm, function: Callable[[T], R], items: Sequence[T], costs: Sequence[float]
+) -> list[R]:
+    """``map(function, items)`` on every rank, with the work shared. So is an exception."""
+    if comm.size == 1:
+        return [function(item) for item in items]
+    mine, failure = {}, None
+    with closing(_claimed(comm, costs)) as indices:
+        try:
+            for index in indices:
+                mine[index] = function(items[index])
+        except Exception as error:
+            failure = error
+    parts = _to_all(comm, (mine, portable(failure)))
+    for _, found in [(None, failure), *parts]:
+        if found is not None:
+            raise found
+    results = {index: result for part, _ in parts for index, result in part.items()}
+    return [results[index] for index in range(len(items))]
+
+
+def _to_all(comm: MPI.Comm, own: T) -> list[T]:
+    """`allgather`, with no limit on size and no copy but the one to each other rank."""
+    outgoing = [None if rank == comm.rank else own for rank in range(comm.size)]
+    parts = pkl5.Intracomm(comm).alltoall(outgoing)
+    parts[comm.rank] = own
+    return parts
