@@ -27,7 +27,8 @@ def measure(name):
     matrices = [petsc_matrix(rows, system.comm) for rows in system.rows()]
     u, v = matrices[0].createVecs()
     theirs = timed(lambda: [matrix.mult(u, v) for matrix in matrices], 9)[1]
-    traffic = 8 * 4 * system.size  # x, the potential, Ax and Mx
+    # x, Ax, Mx and the potential, which is stored for each node along the last axis only.
+    traffic = 8 * system.size * (3 + 2.0 ** (data["refinements"] * (1 - system.dim)))
     nanoseconds = [
         f"{1e9 * seconds / system.unknowns:.1f} ns" for seconds in (ours, theirs, per_cycle)
     ]
