@@ -7,9 +7,10 @@ typedef REAL real;
 #define UNROLLED _Pragma("GCC unroll 27") for
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 
-/* A SIMD vector, at any address. */
-typedef real lanes __attribute__((vector_size(32), aligned(sizeof(real)), may_alias));
-#define AT(p) (*(lanes *)(p))
+/* A SIMD vector, and one at any address. GCC keeps arrays of the second kind out of registers. */
+typedef real lanes __attribute__((vector_size(32)));
+typedef real loose __attribute__((vector_size(32), aligned(sizeof(real)), may_alias));
+#define AT(p) (*(loose *)(p))
 
 /* Axes that a 1D or 2D box lacks come first and have length 1. These are a stencil's reach along
  * the first and the second axis. */
