@@ -234,7 +234,7 @@ class _Iteration:
 
 
 class _SingleIteration(_Iteration):
-    """The iteration in single precision, at half the time and memory.
+    """The iteration in single precision, in half the memory.
 
     It vouches for no value: the iteration that takes over finds them and their residuals anew.
     """
