@@ -25,7 +25,7 @@ PEERS = ("davidson", "cholmod", "eigsh")
 LONGEST = 300  # seconds for any peer
 
 
-def run_fdloc(name, count, repeats=3):
+def run_fdloc(name, count):
     import fdloc
 
     data = case(name)
@@ -35,7 +35,7 @@ def run_fdloc(name, count, repeats=3):
         problem = fdloc.Problem(data["values"], data["refinements"])
         return fdloc.eigenstates(problem, count).eigenvalues
 
-    values, seconds = timed(solve, repeats if count < 100 else 1)
+    values, seconds = timed(solve, 3 if count < 100 else 1)
     return {"values": values, "seconds": seconds}
 
 

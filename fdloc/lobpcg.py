@@ -102,7 +102,7 @@ class Lobpcg:
 
     def step(self, precondition: Preconditioner, active: Array) -> None:
         """One step, with new directions for the pairs that the mask `active` marks."""
-        if not self.fresh and (active & ~self._measured).any():
+        if (active & ~self._measured).any():
             self.measure()
         known, rows = self._width + self._directions, np.flatnonzero(active & (self.residuals > 0))
         w = self._basis[known : known + len(rows)]
@@ -169,7 +169,7 @@ class Lobpcg:
     def mass_images(self, count: int) -> Block:
         """Mx for the first Ritz vectors, in the block's scratch space, until its next use."""
         ax, mx = self._images[:count], self._images[count : 2 * count]
-        self._measured[:], self.fresh = False, False
+        self._measured[:] = False  # the residual vectors are overwritten, but their norms hold
         return self._system.apply(self.x[:count], (ax, mx))[1]
 
     def _independent(self, w: Block, known: int, again: bool = True) -> tuple[Array, Array, Array]:

@@ -29,7 +29,7 @@ def share(comm: MPI.Comm, count: int, rank: int | None = None) -> range:
     return range(count * rank // comm.size, count * (rank + 1) // comm.size)
 
 
-def portable(error: Exception | None) -> Exception | None:
+def _portable(error: Exception | None) -> Exception | None:
     """The exception, or its text if it would not survive the way to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))
@@ -45,7 +45,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    failures = comm.allgather(portable(failure)) if comm.size > 1 else []
+    failures = comm.allgather(_portable(failure)) if comm.size > 1 else []
     for found in (failure, *failures):
         if found is not None:
             raise found

@@ -9,7 +9,7 @@ from typing import TypeVar
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from .parallel import portable
+from .parallel import together
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -79,18 +79,10 @@ def shared_map(
     """``map(function, items)`` on every rank, with the work shared. So is an exception."""
     if comm.size == 1:
         return [function(item) for item in items]
-    mine, failure = {}, None
-    with closing(_claimed(comm, costs)) as indices:
-        try:
-            for index in indices:
-                mine[index] = function(items[index])
-        except Exception as error:
-            failure = error
-    parts = _to_all(comm, (mine, portable(failure)))
-    for _, found in [(None, failure), *parts]:
-        if found is not None:
-            raise found
-    results = {index: result for part, _ in parts for index, result in part.items()}
+    # The claims are closed before `together` compares errors, so a failure leaves no message open.
+    with together(comm), closing(_claimed(comm, costs)) as indices:
+        mine = {index: function(items[index]) for index in indices}
+    results = {index: result for part in _to_all(comm, mine) for index, result in part.items()}
     return [results[index] for index in range(len(items))]
 
 

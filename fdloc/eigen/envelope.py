@@ -65,11 +65,11 @@ def envelope(
         End once no cell is at 1.
     """
     box, side = lattice.box, min(lattice.box.spacing)
-    inner, outer = _OPEN, _OPEN if lattice.wraps else _AT_WALL
+    outer = _OPEN if lattice.wraps else _AT_WALL
     ends = tuple(
         (_WRAPPED, _WRAPPED)
         if wrapped
-        else (inner if cells.start else outer, inner if cells.stop < n else outer)
+        else (_OPEN if cells.start else outer, _OPEN if cells.stop < n else outer)
         for cells, n, wrapped in zip(lattice.window, box.cells, lattice.periodic, strict=True)
     )
     coupling = tuple((side / other) ** 2 for other in box.spacing)

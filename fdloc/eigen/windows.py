@@ -135,8 +135,8 @@ class _Search:
             if rough.any():
                 block.step(precondition, rough)
                 continue
-            low = np.count_nonzero(values < top + 1.5 * margin)
-            lifted = system.apply(block.x[:low])[1]
+            low = int(np.count_nonzero(values < top + 1.5 * margin))
+            lifted = block.mass_images(low)
             lifted *= np.sqrt(top + 10 * margin - values[:low, None])
             missed = state_below(system, precondition, top + margin, lifted, step)
             if missed is None:
