@@ -16,7 +16,7 @@ Why it is built this way:
 
 import numpy as np
 
-from . import dense, memory
+from . import allocation, dense, memory
 from .arrays import Array, Block
 from .corrections import correct
 from .system import Pencil, Preconditioner, gram, residual_norms, root_mass
@@ -84,8 +84,8 @@ class Lobpcg:
     def __init__(self, system: Pencil, start: Block, values: Array | None = None) -> None:
         self._system, self._unit = system, 1 / root_mass(system)
         # X, then P, then W.
-        self._basis: Block = np.empty((3 * len(start), system.size), system.dtype)
-        self._images: Block = np.zeros((2 * len(start), system.size), system.dtype)
+        self._basis: Block = allocation.zeros((3 * len(start), system.size), system.dtype)
+        self._images: Block = allocation.zeros((2 * len(start), system.size), system.dtype)
         self._width, self._directions, self._steps = len(start), 0, 0
         self._basis[: len(start)] = start
         if values is None:

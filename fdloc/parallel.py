@@ -2,13 +2,13 @@
 
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from .arrays import Array
 
@@ -29,7 +29,7 @@ def share(comm: MPI.Comm, count: int, rank: int | None = None) -> range:
     return range(count * rank // comm.size, count * (rank + 1) // comm.size)
 
 
-def _portable(error: Exception | None) -> Exception | None:
+def _portable(error: Exception) -> Exception:
     """The exception, or its text if it would not survive the way to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))
@@ -38,17 +38,22 @@ def _portable(error: Exception | None) -> Exception | None:
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank if the body, which must not communicate, raises on any."""
-    failure = None
+def together(comm: MPI.Comm) -> Iterator[list[Any]]:
+    """Raise on every rank if the body, which must not communicate, raises on any.
+
+    The body may append to the list that it gets. Afterwards that holds all ranks' entries in order.
+    """
+    failure, entries = None, list[Any]()
     try:
-        yield
+        yield entries
     except Exception as error:
         failure = error
-    failures = comm.allgather(_portable(failure)) if comm.size > 1 else []
-    for found in (failure, *failures):
+    own = None if failure is None else _portable(failure), entries
+    reports = comm.allgather(own) if comm.size > 1 else [own]
+    for found in (failure, *(found for found, _ in reports)):
         if found is not None:
             raise found
+    entries[:] = [entry for _, part in reports for entry in part]
 
 
 def on_first_rank(comm: MPI.Comm, function: Callable[[], R]) -> R:
@@ -59,10 +64,18 @@ def on_first_rank(comm: MPI.Comm, function: Callable[[], R]) -> R:
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _thread_pools() -> list[LibController]:
+    return ThreadpoolController().lib_controllers
 
 
-def one_thread() -> AbstractContextManager[Any]:
+@contextmanager
+def one_thread() -> Iterator[None]:
     """Keep BLAS from starting threads, which would fight the other ranks for their cores."""
-    return _thread_pools().limit(limits=1)
+    threaded = [(pool, count) for pool in _thread_pools() if (count := pool.num_threads or 1) > 1]
+    try:
+        for pool, _ in threaded:
+            pool.set_num_threads(1)
+        yield
+    finally:
+        for pool, count in threaded:
+            pool.set_num_threads(count)

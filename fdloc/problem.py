@@ -75,7 +75,7 @@ class Problem:
             from .hierarchy import tiling
 
             domain = tiling(self._mesh)
-        with together(self.comm):
+        with together(self.comm) as descriptions:
             self.potential, self.refinements = potential, checks.integer("refinements", refinements)
             self.boundary = checks.choice("boundary", boundary, ("dirichlet", "periodic"))
             if self._mesh is not None and boundary == "periodic":
@@ -88,8 +88,12 @@ class Problem:
             self._check_size()
             given = self._terms.cells
             digest = checksum(given.values) if given is not None and self.comm.size > 1 else None
-        if self.comm.size > 1:
-            self._check_agreement(digest)
+            descriptions.append((digest, self._tiling, self.refinements, self.boundary))
+        if len(set(descriptions)) > 1:
+            raise ValueError(
+                "the ranks were given different problems; draw the potential from one seed, or "
+                "pass comm=MPI.COMM_SELF to let each rank solve its own"
+            )
 
     def __repr__(self) -> str:
         domain = self.box or f"a {self.dim}D mesh"
@@ -215,14 +219,6 @@ class Problem:
             layers = self._mesh.layers - 1 if self._mesh.extruded else 1
             size = 1500 * self._mesh.cell_set.size * layers * growth
         memory.require(size, f"a problem with refinements={self.refinements} on this domain")
-
-    def _check_agreement(self, digest: int | None) -> None:
-        own = digest, self._tiling, self.refinements, self.boundary
-        if len(set(self.comm.allgather(own))) > 1:
-            raise ValueError(
-                "the ranks were given different problems; draw the potential from one seed, or "
-                "pass comm=MPI.COMM_SELF to let each rank solve its own"
-            )
 
 
 def checked_problem(problem: Any) -> None:

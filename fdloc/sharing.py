@@ -7,9 +7,8 @@ from contextlib import closing
 from typing import TypeVar
 
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
-from .parallel import together
+from .gathering import gathered
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -28,12 +27,6 @@ def balance(comm: MPI.Comm, costs: Sequence[float]) -> list[int]:
         if rank == comm.rank:
             mine.append(index)
     return mine
-
-
-def dealt_map(comm: MPI.Comm, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """As `shared_map`, for a quick function that cannot fail. The items are dealt in turn."""
-    hands = comm.allgather([function(item) for item in items[comm.rank :: comm.size]])
-    return [hands[k % comm.size][k // comm.size] for k in range(len(items))]
 
 
 def _claimed(comm: MPI.Comm, costs: Sequence[float]) -> Generator[int, None, None]:
@@ -79,16 +72,11 @@ def shared_map(
     """``map(function, items)`` on every rank, with the work shared. So is an exception."""
     if comm.size == 1:
         return [function(item) for item in items]
-    # The claims are closed before `together` compares errors, so a failure leaves no message open.
-    with together(comm), closing(_claimed(comm, costs)) as indices:
-        mine = {index: function(items[index]) for index in indices}
-    results = {index: result for part in _to_all(comm, mine) for index, result in part.items()}
+
+    def take_part() -> dict[int, R]:
+        # Closed before the ranks compare errors, so a failure leaves no message open.
+        with closing(_claimed(comm, costs)) as indices:
+            return {index: function(items[index]) for index in indices}
+
+    results = {k: result for part in gathered(comm, take_part) for k, result in part.items()}
     return [results[index] for index in range(len(items))]
-
-
-def _to_all(comm: MPI.Comm, own: T) -> list[T]:
-    """`allgather`, with no limit on size and no copy but the one to each other rank."""
-    outgoing = [None if rank == comm.rank else own for rank in range(comm.size)]
-    parts = pkl5.Intracomm(comm).alltoall(outgoing)
-    parts[comm.rank] = own
-    return parts

@@ -63,7 +63,6 @@ def test_cycles_tiles_and_shared_work(monkeypatch):
         monkeypatch.setattr(sharing, "_TEAM", team)
         squares = sharing.shared_map(comm, lambda k: k * k, range(count), np.arange(count) % 5)
         assert squares == [k * k for k in range(count)]
-        assert sharing.dealt_map(comm, lambda k: k * k, range(count)) == squares
         with pytest.raises(ZeroDivisionError):
             sharing.shared_map(comm, lambda k: 1 / (k - 4), range(9), [1] * 9)
 

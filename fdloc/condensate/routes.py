@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from .. import pcg
 from ..arrays import Array
-from ..eigen.local import Pool
+from ..eigen.pool import Pool
 from ..eigen.screening import wells
 from ..eigen.seeds import seed_states
 from ..fields import Fields, GridFields

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from ..allocation import reuse_freed_memory
 from ..fields import Patch
 from ..lobpcg import Lobpcg
 from ..sharing import shared_map
@@ -35,6 +36,7 @@ def seed_states(
         return []
     if lattice.values.max() == floor:  # no wells at all
         return []
+    reuse_freed_memory()
     windows = promising(lattice, count, floor, comm)
     if len(windows) < least or sum(map(volume, windows)) > 0.6 * volume(lattice.window):
         return []

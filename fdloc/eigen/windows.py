@@ -11,7 +11,6 @@
 import logging
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -19,10 +18,11 @@ from mpi4py import MPI
 from ..arrays import Array, Block
 from ..lobpcg import Lobpcg, rayleigh_ritz, residual_target
 from ..probe import Undecided, state_below
-from ..sharing import dealt_map, shared_map
+from ..sharing import shared_map
 from ..stencil import Lattice, Window, volume
 from ..system import gram, random_block
-from .local import LocalStates, Pool, WindowSystem
+from .local import MX, LocalStates, R, WindowSystem, X
+from .pool import Pool
 from .screening import wells
 from .seeds import seed_states
 from .solution import Solution, Task
@@ -78,8 +78,7 @@ class _Search:
         members = [each for each in members if (each.lowest <= screened).any()]
         for _ in range(_MAX_ROUNDS if members else 0):
             pool = Pool(lattice, members, self._comm)
-            mass = pool.gram(lambda m: m.patch.values, lambda m: m.images[0])
-            distinct = _distinct(pool, mass)
+            distinct = _distinct(pool)
             if len(distinct) < task.count:
                 raise _NotLocalized("the wells hold too few states")
             energies = np.sort(pool.values[distinct])
@@ -93,7 +92,7 @@ class _Search:
             if not rough.size:
                 if self._top > screened:
                     raise _NotLocalized("the states lie above the screened energy")
-                return self._combine(pool, mass, wanted)
+                return self._combine(pool, wanted)
             members = self._grow(pool, distinct, rough)
         raise _NotLocalized("the windows do not settle")
 
@@ -151,7 +150,7 @@ class _Search:
         """Solve again, on larger windows, wherever a wanted state is still rough."""
         growing = np.unique(pool.owner[rough])
         own = [rough[pool.owner[rough] == owner] for owner in growing]
-        windows = dealt_map(self._comm, partial(self._larger, pool), own)
+        windows = [self._larger(pool, states) for states in own]
         low = distinct[pool.values[distinct] < self._top + _SURVEY * self._height]
         units = np.eye(len(pool.values))
 
@@ -168,7 +167,7 @@ class _Search:
         ]
         grown = self._solve(refine, windows, widths)
         # The old pairs stay in the pool, so that no state can get lost on the way.
-        return [pool.members[k] for k in np.unique(pool.owner[distinct])] + grown
+        return [*pool.holding(distinct)[0].members, *grown]
 
     def _larger(self, pool: Pool, states: Array) -> Window:
         """A window on whose rim these states, which share one, should be small enough."""
@@ -203,16 +202,19 @@ class _Search:
                 rim = np.zeros(len(block.values))
         raise _NotLocalized("a window converges slowly")
 
-    def _combine(self, pool: Pool, mass: Array, wanted: Array) -> Solution:
+    def _combine(self, pool: Pool, wanted: Array) -> Solution:
         """Rayleigh–Ritz over the wanted states, and the global residuals of its pairs."""
-        products = partial(pool.gram, among=wanted)
-        stiffness = products(lambda m: m.patch.values, lambda m: m.images[1]) + mass * pool.values
+        pool, wanted = pool.holding(wanted)
+        products = pool.products()
+        mass = products[X, :, MX]
+        stiffness = products[X, :, R] + mass * pool.values
+        stiffness = (stiffness + stiffness.T) / 2
         # States that are far apart stay unmixed, even if their eigenvalues are equal.
-        labels = _linked_groups(np.abs(mass[np.ix_(wanted, wanted)]) > 1e-17)
+        labels = _linked_groups(np.abs(mass[wanted[:, None], wanted]) > 1e-17)
         values, rows = [], []
         for group in (wanted[labels == label] for label in np.unique(labels)):
-            within = np.ix_(group, group)
-            found, columns = rayleigh_ritz((stiffness + stiffness.T)[within] / 2, mass[within])
+            within = group[:, None], group
+            found, columns = rayleigh_ritz(stiffness[within], mass[within])
             values.append(found)
             rows.append(np.zeros((len(found), len(pool.values))))
             rows[-1][:, group] = columns.T
@@ -222,9 +224,9 @@ class _Search:
         # The residual of Σcᵢxᵢ is Σcᵢrᵢ + ΣdᵢMxᵢ.
         d = c * (pool.values - energies[:, None])
         squares = (
-            (c @ products(lambda m: m.images[1], lambda m: m.images[1]) * c)
-            + 2 * (c @ products(lambda m: m.images[1], lambda m: m.images[0]) * d)
-            + (d @ products(lambda m: m.images[0], lambda m: m.images[0]) * d)
+            (c @ products[R, :, R] * c)
+            + 2 * (c @ products[R, :, MX] * d)
+            + (d @ products[MX, :, MX] * d)
         ).sum(axis=1)
         fields = pool.fields(c)
         residuals = np.sqrt(squares.clip(0) / math.prod(fields.grid.spacing))
@@ -243,8 +245,9 @@ def _linked_groups(linked: Array) -> Array:
     return labels
 
 
-def _distinct(pool: Pool, mass: Array) -> Array:
+def _distinct(pool: Pool) -> Array:
     """Pairs that hold each state once, from a Cholesky factorization that takes the best first."""
+    mass = pool.mass()
     rest, chosen = (mass + mass.T) / 2, []
 
     def take(k: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from .. import allocation
 from ..arrays import Array, Block
 from ..compiled import address
 from ..multigrid import JACOBI_BOUND, jacobi_weights, v_cycle
@@ -37,25 +38,28 @@ class StencilLevel:
 
     The steps of a cycle compute nothing. They append their calls to `tape`, and return the array
     that will hold the result. Replaying the tape spares each cycle nearly all of Python's cost.
+
+    A right-hand side comes with its halo. So the first sweep and the correction can update the halo
+    of x without a message.
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        coarser: Grid | None,
-        dtype: type,
-        degree: int,
-        vectors: int,
-        tape: list[Call],
+        self, grid: Grid, coarser: Grid | None, dtype: type, degree: int, tape: list[Call]
     ) -> None:
         self._operator = operator = Operator(grid, dtype)
         self._layout, self._sweeps, self._tape = grid.layout, _chebyshev(degree), tape
         self._weights = operator.zeros(1)
         self._weigh()
-        self._work = [operator.zeros(vectors) for _ in range(min(degree + 1, 3))]
+        self._stale = False  # whether the halo of x is out of date
+        self._coarse_size = 0 if coarser is None else coarser.layout.size
         if coarser is not None:
             self._transfer = Transfer(grid, coarser, dtype)
-            self._restricted: Block = np.empty((vectors, coarser.layout.size), dtype)
+
+    def reserve(self, vectors: int) -> None:
+        """Take new work arrays for so many vectors. What is on tape becomes invalid."""
+        arrays, dtype = min(len(self._sweeps) + 1, 3), self._operator.dtype
+        self._work = list(allocation.zeros((arrays, vectors, self._layout.size), dtype))
+        self._restricted: Block = np.empty((vectors, self._coarse_size), dtype)
 
     def load(self, values: Array) -> None:
         """Take these values for the potential. What is on tape stays valid."""
@@ -65,6 +69,7 @@ class StencilLevel:
     def relax(self, b: Block) -> Block:
         x = self._work[0][: len(b)]
         self._tape.append(partial(np.multiply, b, self._weights, x))
+        self._stale = False
         return self._iterate(b, x, 1)
 
     def smooth(self, b: Block, x: Block) -> Block:
@@ -79,12 +84,14 @@ class StencilLevel:
 
     def correct(self, x: Block, correction: Block) -> None:
         self._tape += self._transfer.prolongation(correction, x)
+        self._stale = len(self._layout.shape) == 1
 
     def _weigh(self) -> None:
         operator, weights = self._operator, self._weights
         absolute = np.full_like(weights, np.inf)  # so that the weights of the padding are zero
         operator.kernels.row_sums(operator.handle, address(absolute), address(weights))
         np.multiply(jacobi_weights(absolute, weights), self._sweeps[0][0], out=weights)
+        run(self._layout.exchanging(weights))
 
     def _iterate(self, b: Block, x: Block, done: int) -> Block:
         """The sweeps after the first `done`, which started from zero.
@@ -97,11 +104,11 @@ class StencilLevel:
             work.append(work.pop(0))
             more = weights, address(previous), step / first, momentum, past, address(work[0])
             self._record(self._operator.kernels.smooth, b, x, *more)
-            x = work[0][: len(b)]
+            x, self._stale = work[0][: len(b)], True
         return x
 
     def _record(self, kernel: Any, b: Block, x: Block, *more: float) -> None:
-        self._tape += self._layout.filling(x)
+        self._tape += self._layout.filling(x) if self._stale else self._layout.wrapping(x)
         handle = self._operator.handle
         self._tape.append(partial(kernel, handle, len(b), address(b), address(x), *more))
 
@@ -176,7 +183,6 @@ class StencilCycle:
         self._scale = min(grid.sides) ** (2 - grid.values.ndim)
         self._batch = min(max(_BATCH // math.prod(grid.cells), 1), 8)
         self._layout, self._levels = grid.layout, list[StencilLevel]()
-        self._right = np.empty((self._batch, self._layout.size), self._dtype)
         self._tape: list[Call] = []
         self._recordings: dict[int, tuple[list[Call], Block]] = {}
         self.load(grid, shift)
@@ -190,7 +196,7 @@ class StencilCycle:
             return
         self._recordings.clear()
         self._levels = [
-            StencilLevel(fine, coarse, self._dtype, degree, self._batch, self._tape)
+            StencilLevel(fine, coarse, self._dtype, degree, self._tape)
             for fine, coarse, degree in zip(grids, [*grids[1:], None], degrees, strict=True)
         ]
 
@@ -200,13 +206,21 @@ class StencilCycle:
         for first in range(0, len(b), self._batch):
             rows = slice(first, min(first + self._batch, len(b)))
             count = rows.stop - first
-            if count not in self._recordings:
-                result = v_cycle(self._levels, self._right[:count])
-                self._recordings[count] = self._tape.copy(), result
-                self._tape.clear()
-            calls, result = self._recordings[count]
+            calls, result = self._recordings.get(count) or self._record(count)
             self._right[:count] = b[rows]
             run(calls)
             np.multiply(result, out.dtype.type(self._scale), out=out[rows])
         self._layout.unfill(out)
         return out
+
+    def _record(self, vectors: int) -> tuple[list[Call], Block]:
+        """The calls of a cycle on the first rows of `_right`, and where they leave the result."""
+        if vectors > max(self._recordings, default=0):
+            self._recordings.clear()
+            self._right = allocation.zeros((vectors, self._layout.size), self._dtype)
+            for level in self._levels:
+                level.reserve(vectors)
+        self._tape[:] = self._layout.exchanging(self._right[:vectors])
+        result = v_cycle(self._levels, self._right[:vectors])
+        self._recordings[vectors] = self._tape.copy(), result
+        return self._recordings[vectors]

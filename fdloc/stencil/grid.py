@@ -131,18 +131,22 @@ class Transfer:
             tuple(address(left) for left, _ in self._tables),
             tuple(address(fraction) for _, fraction in self._tables),
             2 * self._coarse.owned[-1].start - self._fine.owned[-1].start == 0 if halved else -1,
+            tuple(step in self._fine.neighbours for step in (-1, 1)),
         )
         self._handle = ctypes.addressof(self._structure)
         self._line: Array = np.empty(self._coarse.shape[-1], dtype)
 
     def prolongation(self, coarse: Block, fine: Block) -> Iterator[Call]:
-        """The calls that add P·coarse to `fine`. They leave the padding of `coarse` filled."""
+        """The calls that add P·coarse to `fine`, and in 2D and 3D to its halo as well.
+
+        They leave the padding of `coarse` filled.
+        """
         yield from self._coarse.filling(coarse)
         addresses = address(coarse), address(fine), address(self._line)
         yield partial(self._kernels.prolong, self._handle, len(fine), *addresses)
 
     def restriction(self, fine: Block, coarse: Block) -> Iterator[Call]:
-        """The calls that set `coarse` to Pᵀ·fine. They may leave anything in its padding."""
+        """The calls that set `coarse` to Pᵀ·fine. Of its padding, only the halo is valid."""
         addresses = address(fine), address(coarse), address(self._line)
         yield partial(self._kernels.restrict_, self._handle, len(fine), *addresses)
         if self._gathers:

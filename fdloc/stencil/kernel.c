@@ -1,7 +1,7 @@
 /* Matrix-free Q1 operators on a box, for blocks of vectors. Compiled once for each DIM and REAL.
  *
  * A vector is a C array over the nodes with one layer of padding at both ends of each axis. The
- * kernels read the padding and, except for the two that scatter, never write it.
+ * kernels read the padding and, except for the transfers and the cubic term, never write it.
  */
 #include <tgmath.h>
 
@@ -271,6 +271,8 @@ typedef struct {
   const real *fraction[3];
   /* If the last axis is halved, coarse node q is fine node 2q - parity. Otherwise -1. */
   long parity;
+  /* Whether `prolong` also writes the padding at each end of the first axis of a 2D or 3D box. */
+  long beyond[2];
 } Transfer;
 
 #define EACH_PARENT_ROW(t) \
@@ -289,9 +291,11 @@ INLINE long parent_row(const Transfer *t, long i, long j, int a, int b) {
 /* fine += P coarse. `line` is scratch space for one coarse row. */
 void prolong(const Transfer *t, long vectors, const real *coarse, real *fine, real *restrict line) {
   const long n = t->fine[2], m = t->coarse[2], s = t->parity;
+  long first[2] = {RI, RJ}, end[2] = {t->fine[0] - RI, t->fine[1] - RJ};
+  if (RJ) first[!RI] -= t->beyond[0], end[!RI] += t->beyond[1];
   FLUSH_SUBNORMALS;
   for (; vectors--; fine += t->fine[0] * t->fine[1] * n, coarse += t->coarse[0] * t->coarse[1] * m)
-    EACH_ROW(t->fine) {
+    for (long i = first[0]; i < end[0]; i++) for (long j = first[1]; j < end[1]; j++) {
       memset(line, 0, m * sizeof(real));
       EACH_PARENT_ROW(t) {
         const real weight = parent_weight(t, i, j, a, b), *parent = coarse + parent_row(t, i, j, a, b);

@@ -50,6 +50,7 @@ class TransferData(ctypes.Structure):
         ("left", ctypes.c_void_p * 3),
         ("fraction", ctypes.c_void_p * 3),
         ("parity", ctypes.c_long),
+        ("beyond", ctypes.c_long * 2),
     )
 
 

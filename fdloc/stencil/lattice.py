@@ -83,6 +83,11 @@ class Lattice:
         )
 
     @property
+    def first_node(self) -> tuple[int, ...]:
+        """The lowest of these numbers along each axis."""
+        return tuple(numbers.start for numbers in self.nodes)
+
+    @property
     def unknowns(self) -> int:
         """The number of unknowns on the window."""
         return math.prod(map(len, self.nodes))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -22,23 +23,18 @@ def run(calls: Iterable[Call]) -> None:
 
 
 @cache
-def _strided(code: str, vectors: int, length: int, stride: int) -> MPI.Datatype:
-    return MPI.Datatype.fromcode(code).Create_vector(vectors, length, stride).Commit()
-
-
-def _layer(grid: Array, index: int) -> tuple[memoryview, int, MPI.Datatype]:
-    """One layer of each vector of a contiguous block, as a message that needs no copy."""
-    vectors, layers = grid.shape[:2]
-    length = math.prod(grid.shape[2:])
-    memory = grid.data.cast("B")[index % layers * length * grid.itemsize :]
-    return memory, 1, _strided(grid.dtype.char, vectors, length, layers * length)
+def _slice(dtype: np.dtype[Any], shape: tuple[int, ...], first: int, depth: int) -> MPI.Datatype:
+    """Some layers of each vector of a block with this shape, as a message that needs no copy."""
+    vectors, layers, length = shape[0], shape[1], math.prod(shape[2:])
+    starts = [(vector * layers + first) * length for vector in range(vectors)]
+    return MPI.Datatype.fromcode(dtype.char).Create_indexed_block(depth * length, starts).Commit()
 
 
 class Layout:
     """One rank's entries of a grid, with a layer of padding on every side.
 
     The padding is zero at rest. `fill` copies the neighbouring values into it, where the grid goes
-    on in another rank or wraps around.
+    on in another rank or wraps around. The layers that stand for other ranks' entries are the halo.
 
     Parameters
     ----------
@@ -57,7 +53,7 @@ class Layout:
         self._wrapped = [a for a, wraps in enumerate(periodic) if wraps and (a or not split)]
         self._filled = [0] * split + self._wrapped
         # The ranks below and above, by the step that leads to them.
-        self._neighbours = {
+        self.neighbours = {
             step: (comm.rank + step) % comm.size
             for step in (-1, 1)
             if split and (periodic[0] or 0 <= comm.rank + step < comm.size)
@@ -87,8 +83,17 @@ class Layout:
 
     def filling(self, x: Block) -> Iterator[Call]:
         """The calls of `fill`."""
-        if self._neighbours:
-            yield self._exchange(self.view(x), 1, self.view(x))
+        yield from self.exchanging(x)
+        yield from self.wrapping(x)
+
+    def exchanging(self, x: Block) -> Iterator[Call]:
+        """The calls that fill the halo."""
+        if self.neighbours:
+            grid = self.view(x)
+            yield self._exchange(grid, grid, inset=1, depth=1)
+
+    def wrapping(self, x: Block) -> Iterator[Call]:
+        """The calls that fill the rest of the padding, once the halo is up to date."""
         for axis in self._wrapped:
             layers = self._layers(x, axis)
             yield partial(np.copyto, layers[0], layers[-2])
@@ -99,17 +104,20 @@ class Layout:
         return self._zeroing(x, self._filled)
 
     def folding(self, x: Block) -> Iterator[Call]:
-        """The calls that add what was scattered into the padding to the entries it stands for."""
+        """The calls that add what was scattered into the padding to the entries it stands for.
+
+        Both ranks at a cut form the sums on both its sides, which also fills the halo.
+        """
         for axis in self._wrapped:
             layers = self._layers(x, axis)
             yield partial(np.add, layers[-2], layers[0], layers[-2])
             yield partial(np.add, layers[1], layers[-1], layers[1])
-        if self._neighbours:
-            arrived = np.zeros((len(x), 2, *self.shape[1:]), x.dtype)
-            yield self._exchange(self.view(x), 0, arrived)
-            for step in self._neighbours:
-                own, end = (-2, -1) if step > 0 else (1, 0)
-                yield partial(np.add, self.view(x)[:, own], arrived[:, end], self.view(x)[:, own])
+        if self.neighbours:
+            grid, arrived = self.view(x), np.zeros((len(x), 4, *self.shape[1:]), x.dtype)
+            yield self._exchange(grid, arrived, inset=0, depth=2)
+            for step in self.neighbours:
+                end = slice(-2, None) if step > 0 else slice(2)
+                yield partial(np.add, grid[:, end], arrived[:, end], grid[:, end])
 
     def _layers(self, x: Block, axis: int) -> Array:
         return self.view(x).swapaxes(0, axis + 1)
@@ -118,11 +126,14 @@ class Layout:
         for axis in axes:
             yield partial(self._layers(x, axis)[:: self.shape[axis] - 1].fill, 0)
 
-    def _exchange(self, grid: Array, inset: int, into: Array) -> Call:
-        """Send the layer `inset` from each end outwards, to that rank's near end of `into`."""
+    def _exchange(self, grid: Array, into: Array, inset: int, depth: int) -> Call:
+        """Send layers from `inset` inside each end outwards, to that rank's near end of `into`."""
         starts = []
-        for step, rank in self._neighbours.items():
-            sent, end = (-1 - inset, -1) if step > 0 else (inset, 0)
-            starts.append(partial(self.comm.Irecv, _layer(into, end), rank, _TAG - step))
-            starts.append(partial(self.comm.Isend, _layer(grid, sent), rank, _TAG + step))
+        for step, rank in self.neighbours.items():
+            first = grid.shape[1] - inset - depth if step > 0 else inset
+            end = into.shape[1] - depth if step > 0 else 0
+            incoming = into, 1, _slice(into.dtype, into.shape, end, depth)
+            outgoing = grid, 1, _slice(grid.dtype, grid.shape, first, depth)
+            starts.append(partial(self.comm.Irecv, incoming, rank, _TAG - step))
+            starts.append(partial(self.comm.Isend, outgoing, rank, _TAG + step))
         return lambda: MPI.Request.Waitall([start() for start in starts])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .. import memory
+from .. import allocation, memory
 from ..arrays import Array, Block
 from ..compiled import address
 from ..fields import GridFields, Patch
@@ -119,6 +119,7 @@ class StencilSystem:
         result = self._operator.zeros(len(x))
         transfer, coarse = Transfer(self._grid, coarser._grid, self.dtype), x.copy()
         run(transfer.prolongation(coarse, result))
+        self.layout.unfill(result)
         return result
 
     def rows(self) -> tuple[Any, Any]:
@@ -158,12 +159,12 @@ class StencilSystem:
         if self.comm.size > 1:
             plane = math.prod(values.shape[2:])
             counts = np.array(self.comm.allgather(values.shape[1] * plane))
-            whole = np.empty((len(x), counts.sum() // plane, *values.shape[2:]))
+            whole = allocation.zeros((len(x), counts.sum() // plane, *values.shape[2:]), float)
             whole[:, counts[: self.comm.rank].sum() // plane :][:, : values.shape[1]] = values
             for target in whole:
                 self.comm.Allgatherv(MPI.IN_PLACE, (target, counts))
             values = whole
-        return Patch(tuple(n.start for n in self.lattice.nodes), np.ascontiguousarray(values))
+        return Patch(self.lattice.first_node, np.ascontiguousarray(values))
 
     def fields(self, x: Block) -> GridFields:
         return GridFields(self.lattice.fine, self.lattice.wraps, (self.patch(x),), np.eye(len(x)))
