@@ -1,11 +1,13 @@
-/* Products of a few very long vectors. BLAS spends most of its time on these in packing them. */
+/* Products of a few very long vectors. BLAS spends most of its time on these in packing them.
+ *
+ * A vector has `size` entries, and the next one of its block starts `stride` entries further on. */
 #include "common.h"
 
 #define MOST 64            /* rows, as in dense.py */
 #define CHUNK (96 * LANES) /* columns that are worked on while they are in cache */
 
 /* out += x y^T for m rows of x and n rows of y. Tiles at the edges repeat their last row. */
-void products(long m, long n, long size, const real *x, const real *y, double *out) {
+void products(long m, long n, long size, long stride, const real *x, const real *y, double *out) {
   const long whole = size & -LANES;
   FLUSH_SUBNORMALS;
   for (long first = 0; first < whole; first += CHUNK)
@@ -13,8 +15,8 @@ void products(long m, long n, long size, const real *x, const real *y, double *o
       for (long j = 0; j < n; j += 4) {
         const real *p[3], *q[4];
         lanes sums[3][4] = {{{0}}};
-        UNROLLED(int a = 0; a < 3; a++) p[a] = x + MIN(i + a, m - 1) * size;
-        UNROLLED(int b = 0; b < 4; b++) q[b] = y + MIN(j + b, n - 1) * size;
+        UNROLLED(int a = 0; a < 3; a++) p[a] = x + MIN(i + a, m - 1) * stride;
+        UNROLLED(int b = 0; b < 4; b++) q[b] = y + MIN(j + b, n - 1) * stride;
         for (long k = first; k < MIN(first + CHUNK, whole); k += LANES)
           UNROLLED(int b = 0; b < 4; b++) UNROLLED(int a = 0; a < 3; a++)
             sums[a][b] += AT(p[a] + k) * AT(q[b] + k);
@@ -26,18 +28,18 @@ void products(long m, long n, long size, const real *x, const real *y, double *o
       }
   for (long k = whole; k < size; k++)
     for (long i = 0; i < m; i++)
-      for (long j = 0; j < n; j++) out[i * n + j] += x[i * size + k] * y[j * size + k];
+      for (long j = 0; j < n; j++) out[i * n + j] += x[i * stride + k] * y[j * stride + k];
   KEEP_SUBNORMALS;
 }
 
 /* Replaces the first n rows of x by c^T x, where c has m rows of n coefficients, plus themselves
  * times a further row of c. */
-void combine(long m, long n, long size, const real *c, real *x) {
+void combine(long m, long n, long size, long stride, real *x, const real *c) {
   real copy[MOST][CHUNK / 2 + 2 * LANES] __attribute__((aligned(64)));
   FLUSH_SUBNORMALS;
   for (long first = 0; first < size; first += CHUNK / 2) {
     const long width = MIN(CHUNK / 2, size - first), whole = width - width % (3 * LANES);
-    for (long i = 0; i < m; i++) memcpy(copy[i], x + i * size + first, width * sizeof(real));
+    for (long i = 0; i < m; i++) memcpy(copy[i], x + i * stride + first, width * sizeof(real));
     for (long j = 0; j < n; j += 4) {
       long row[4];
       UNROLLED(int b = 0; b < 4; b++) row[b] = MIN(j + b, n - 1);
@@ -47,7 +49,7 @@ void combine(long m, long n, long size, const real *c, real *x) {
           UNROLLED(int b = 0; b < 4; b++) UNROLLED(int a = 0; a < 3; a++)
             sums[b][a] += c[i * n + row[b]] * AT(copy[i] + k + LANES * a);
         UNROLLED(int b = 0; b < 4; b++) UNROLLED(int a = 0; a < 3; a++)
-          AT(x + row[b] * size + first + k + LANES * a) =
+          AT(x + row[b] * stride + first + k + LANES * a) =
               sums[b][a] + c[m * n + row[b]] * AT(copy[row[b]] + k + LANES * a);
       }
     }
@@ -55,7 +57,7 @@ void combine(long m, long n, long size, const real *c, real *x) {
       for (long j = 0; j < n; j++) {
         real sum = 0;
         for (long i = 0; i < m; i++) sum += c[i * n + j] * copy[i][k];
-        x[j * size + first + k] = sum + c[m * n + j] * copy[j][k];
+        x[j * stride + first + k] = sum + c[m * n + j] * copy[j][k];
       }
   }
   KEEP_SUBNORMALS;

@@ -14,8 +14,8 @@ from .compiled import address, load
 _MOST = 64  # rows, as in dense.c
 _BYTES = 16_384  # of each row that BLAS takes at a time, so that the rows stay in cache
 _SIGNATURES = {
-    "products": "lllppp",
-    "combine": "lllpp",
+    "products": "llllppp",
+    "combine": "llllpp",
     "add": "llppdp",
     "begin_flushing": "p",
     "end_flushing": "p",
@@ -38,27 +38,38 @@ def _flushing(x: Block) -> Iterator[None]:
         kernels.end_flushing(address(saved))
 
 
-def _columns(x: Block) -> Iterator[slice]:
-    step = _BYTES // x.itemsize
-    return (slice(first, first + step) for first in range(0, x.shape[1], step))
+def _columns(x: Block, margin: int = 0) -> Iterator[slice]:
+    step, end = _BYTES // x.itemsize, x.shape[1] - margin
+    return (slice(first, min(first + step, end)) for first in range(margin, end, step))
 
 
-def products(x: Block, y: Block) -> Array:
-    """x yᵀ. With several rows in both, as for a Gram matrix, the sums end in double precision."""
+def _span(x: Block, margin: int) -> tuple[int, int, int]:
+    """The length of a row without its margins, its stride, and the first row's address."""
+    return x.shape[1] - 2 * margin, x.shape[1], address(x) + margin * x.itemsize
+
+
+def products(x: Block, y: Block, margin: int = 0) -> Array:
+    """x yᵀ, for rows that are zero within `margin` of both ends.
+
+    With several rows in both, as for a Gram matrix, the sums end in double precision.
+    """
     if min(len(x), len(y)) <= 1 or not x.size:
-        return x @ y.T
+        inside = slice(margin, x.shape[1] - margin)
+        return x[:, inside] @ y[:, inside].T
     result = np.zeros((len(x), len(y)))
     if max(len(x), len(y)) > _MOST:
         with _flushing(x):
-            for columns in _columns(x):
+            for columns in _columns(x, margin):
                 result += x[:, columns] @ y[:, columns].T
         return result
     x, y = (np.require(block, x.dtype, ["C", "W"]) for block in (x, y))
-    _kernels(x.dtype).products(len(x), len(y), x.shape[1], address(x), address(y), address(result))
+    _kernels(x.dtype).products(
+        len(x), len(y), *_span(x, margin), _span(y, margin)[2], address(result)
+    )
     return result
 
 
-def combine(x: Block, coefficients: Array) -> None:
+def combine(x: Block, coefficients: Array, margin: int = 0) -> None:
     """Replace the first rows of x by combinations, one for each column of coefficients."""
     used, made = coefficients.shape
     # A row that changes little is added last, so that it is rounded once and not for every term.
@@ -66,10 +77,10 @@ def combine(x: Block, coefficients: Array) -> None:
     c = np.empty((used + 1, made), x.dtype)
     c[:used], c[used] = coefficients - np.eye(used, made) * kept, kept
     if used <= _MOST and made and x.size:
-        _kernels(x.dtype).combine(used, made, x.shape[1], address(c), address(x))
+        _kernels(x.dtype).combine(used, made, *_span(x, margin), address(c))
         return
     with _flushing(x):
-        for columns in _columns(x):
+        for columns in _columns(x, margin):
             change, rows = c[:used].T @ x[:used, columns], x[:made, columns]
             rows[~kept] = 0
             rows += change

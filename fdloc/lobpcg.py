@@ -126,7 +126,7 @@ class Lobpcg:
         projected[:known, :known] = self._projected
         projected[known:], projected[:, known:] = stiffness.T, stiffness
         columns = self._advance(projected, basis, moving)
-        dense.combine(self._basis, columns)
+        dense.combine(self._basis, columns, self._system.margin)
         # The old errors pass through the coefficients, and new ones grow with their size.
         weighted = columns * np.sqrt([*np.ones(known), *mass[known:].diagonal()])[:, None]
         self._drift = columns[:known].T @ self._drift @ columns[:known]
@@ -150,7 +150,7 @@ class Lobpcg:
         values = np.sum(vectors * (stiffness @ vectors), 0) / np.sum(vectors * (mass @ vectors), 0)
         self._width = min(width, len(values))
         self._directions, self._projected = len(values) - self._width, np.diag(values)
-        dense.combine(self._basis, vectors)
+        dense.combine(self._basis, vectors, self._system.margin)
         self.residuals, self._steps = np.empty(self._width), 0
         self._drift = np.zeros((len(values),) * 2)
         self.orthogonal = bool(np.abs(mass - np.eye(known)).sum(axis=0).max() < 0.5)

@@ -38,6 +38,8 @@ class Pencil(Protocol):
     """∫φᵢ for each entry, or one number for all; positive on every entry."""
     free: Array
     """A mask of the entries that are unknowns."""
+    margin: int = 0
+    """So many entries at each end of a rank's part are not free, and may be skipped."""
     dtype: type = np.float64
     """The type of the numbers in its blocks."""
 
@@ -108,7 +110,7 @@ class Modified(Pencil):
     ) -> None:
         self._system, self._shift, self._weight, self._state = system, shift, weight, state
         self.comm, self.size, self.unknowns = system.comm, system.size, system.unknowns
-        self.lumped_mass, self.free = system.lumped_mass, system.free
+        self.lumped_mass, self.free, self.margin = system.lumped_mass, system.free, system.margin
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
         ax, mx = self._system.apply(x, out)
@@ -141,7 +143,7 @@ def _summed(system: Pencil, local: Array) -> Array:
 
 def gram(system: Pencil, x: Block, y: Block) -> Array:
     """The inner products of each row of x with each row of y."""
-    return _summed(system, dense.products(x, y))
+    return _summed(system, dense.products(x, y, system.margin))
 
 
 def dots(system: Pencil, x: Block, y: Block) -> Array:

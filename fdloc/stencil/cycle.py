@@ -154,10 +154,14 @@ def _hierarchy(grid: Grid, shift: float, local: bool) -> tuple[list[Grid], list[
     unit = min(grid.sides)
     spacing = tuple(side / unit for side in grid.spacing)
     values = (grid.values - shift) * unit**2
+    # A single cell between two walls has no unknowns until it is refined.
+    least = int(
+        any(n == 1 and not wraps for n, wraps in zip(values.shape, grid.periodic, strict=True))
+    )
     grids = [
-        Grid(values, spacing, r, grid.periodic, grid.comm) for r in range(grid.refinements + 1)
+        Grid(values, spacing, r, grid.periodic, grid.comm)
+        for r in range(grid.refinements, least - 1, -1)
     ]
-    grids = [each for each in reversed(grids) if min(each.layout.shape) > 2]
     if local:
         return grids, [1] * len(grids)
     # Jacobi smooths stretched cells poorly, and more sweeps make up for it. Too many would overflow

@@ -1,7 +1,7 @@
 """Cell values on a box or on a window of it: all that defines a stencil operator."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -54,7 +54,7 @@ class Lattice:
                 fitted.append(range(n))
             else:
                 fitted.append(range(start % n, start % n + stop - start))
-        return replace(self, window=tuple(fitted))
+        return Lattice(self.box, self.everywhere, self.refinements, self.wraps, tuple(fitted))
 
     @property
     def shape(self) -> tuple[int, ...]:
