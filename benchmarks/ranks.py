@@ -2,9 +2,10 @@
 
 Usage: python benchmarks/ranks.py [CASE...]
 
-A shared machine's speed drifts by more than the effect to be measured. So one launch takes turns:
-one rank solves alone while the other sleeps, then both solve a copy each, then they share one.
-The copies show what the two cores allow. Each figure is a median over the turns.
+A shared machine's speed drifts, for each core on its own, by more than the effect to be measured.
+So a launch takes turns: each rank solves alone while the other sleeps, then both solve a copy each,
+then they share one. The copies show what the two cores allow. Each figure is a median over the
+turns of all launches.
 """
 
 import sys
@@ -16,13 +17,14 @@ import numpy as np
 from harness import case, header, isolated, row, warm_up
 from scale import planted
 
+# Launches, and the turns in each.
 TURNS = {
-    "uniform-2d-level9": 200,
-    "speckle-3d-level5": 60,
-    "speckle-3d-level6": 7,
-    "planted-2d-level12": 10,
-    "planted-3d-level7": 3,
-    "ensemble-of-40": 3,
+    "uniform-2d-level9": (5, 60),
+    "speckle-3d-level5": (5, 24),
+    "speckle-3d-level6": (2, 4),
+    "planted-2d-level12": (2, 8),
+    "planted-3d-level7": (1, 3),
+    "ensemble-of-40": (1, 3),
 }
 
 
@@ -64,12 +66,12 @@ def run_turns(name):
             time.sleep(0.01)
         return world.allreduce(own, MPI.MAX)
 
+    def turn():
+        alone = [seconds(MPI.COMM_SELF, world.rank == rank) for rank in range(2)]
+        return np.mean(alone), seconds(MPI.COMM_SELF), seconds(world)
+
     warm_up(3 if "3d" in name else 2)
-    turns = [
-        [seconds(MPI.COMM_SELF, world.rank == turn % 2), seconds(MPI.COMM_SELF), seconds(world)]
-        for turn in range(TURNS[name])
-    ]
-    return {"turns": turns}
+    return {"turns": [turn() for _ in range(TURNS[name][1])]}
 
 
 def run_long_ensemble():
@@ -89,13 +91,14 @@ def run_long_ensemble():
 
 
 def main():
-    header("case", "1 rank", "2 ranks", "speed-up", "its quartiles", "two copies")
+    header("case", "1 rank", "2 ranks", "speed-up", "by launch", "two copies")
     for name in sys.argv[1:] or TURNS:
-        one, copies, two = np.transpose(isolated(run_turns, name, ranks=2)["turns"])
-        low, middle, high = np.quantile(one / two, [0.25, 0.5, 0.75])
+        launches = [isolated(run_turns, name, ranks=2)["turns"] for _ in range(TURNS[name][0])]
+        one, copies, two = np.moveaxis(launches, -1, 0)
         times = (f"{np.median(each):.3g} s" for each in (one, two))
-        allowed = np.median(2 * one / copies)
-        row(name, *times, f"{middle:.2f}×", f"{low:.2f} to {high:.2f}", f"{allowed:.2f}×")
+        each = ", ".join(f"{ratio:.2f}" for ratio in np.median(one / two, axis=1))
+        gain, allowed = np.median(one / two), np.median(2 * one / copies)
+        row(name, *times, f"{gain:.2f}×", each, f"{allowed:.2f}×")
     if not sys.argv[1:]:
         early, late = isolated(run_long_ensemble)["mb"]
         print(f"\nAn ensemble holds {early:.0f} MB at draw 100 and {late:.0f} MB at draw 1,000.")
