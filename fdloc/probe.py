@@ -11,7 +11,7 @@ import numpy as np
 
 from . import dense
 from .arrays import Array, Block
-from .system import Pencil, Preconditioner, dots, gram, random_block
+from .system import Pencil, Preconditioner, dots, random_block, summed
 
 _REDUCTION = 1e-4
 _MAX_STEPS = 3000
@@ -35,9 +35,11 @@ def state_below(
     first = rho = dots(system, r, p)[0]
     for _ in range(_MAX_STEPS):
         system.residuals(p, np.array([energy]), image)
-        dense.add(image, gram(system, p, lifted), lifted)
-        if (curvature := dots(system, p, image)[0]) <= 0:
+        sums = summed(system, np.append(dense.products(p, lifted, system.margin), p @ image.T))
+        lifts = sums[:-1]
+        if (curvature := sums[-1] + lifts @ lifts) <= 0:
             return p[0] / math.sqrt(dots(system, p, p)[0])
+        dense.add(image, lifts, lifted)
         dense.add(r, -rho / curvature, image)
         before, rho = rho, dots(system, r, precondition(r, z))[0]
         if abs(rho) < _REDUCTION**2 * first:

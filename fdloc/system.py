@@ -134,7 +134,8 @@ class Overflow(ArithmeticError):
     """An inner product has left the range of single precision. All ranks raise it together."""
 
 
-def _summed(system: Pencil, local: Array) -> Array:
+def summed(system: Pencil, local: Array) -> Array:
+    """Add up the ranks' parts of some inner products."""
     result = total(system.comm, local)
     if system.dtype is np.float32 and not np.isfinite(result).all():
         raise Overflow
@@ -143,12 +144,12 @@ def _summed(system: Pencil, local: Array) -> Array:
 
 def gram(system: Pencil, x: Block, y: Block) -> Array:
     """The inner products of each row of x with each row of y."""
-    return _summed(system, dense.products(x, y, system.margin))
+    return summed(system, dense.products(x, y, system.margin))
 
 
 def dots(system: Pencil, x: Block, y: Block) -> Array:
     """The inner product of each row of x with the same row of y."""
-    return _summed(system, (x[:, None, :] @ y[:, :, None]).ravel())
+    return summed(system, (x[:, None, :] @ y[:, :, None]).ravel())
 
 
 def residual_norms(system: Pencil, r: Block) -> Array:

@@ -14,7 +14,9 @@ from ..multigrid import JACOBI_BOUND, jacobi_weights, v_cycle
 from .grid import Grid, Operator, Transfer
 from .layout import Call, run
 
-_BATCH = 300_000  # numbers in a cycle at once: enough to spread the cost of calls, few for the cache
+_BATCH = (
+    300_000  # numbers in a cycle at once: enough to spread the cost of calls, few for the cache
+)
 _FEW = 8  # cells along an axis, with which smoothing alone copes
 _SHARED = 3_000  # cells, up to which each rank holds a whole level below ε
 

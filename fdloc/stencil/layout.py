@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -23,11 +22,30 @@ def run(calls: Iterable[Call]) -> None:
 
 
 @cache
-def _slice(dtype: np.dtype[Any], shape: tuple[int, ...], first: int, depth: int) -> MPI.Datatype:
-    """Some layers of each vector of a block with this shape, as a message that needs no copy."""
-    vectors, layers, length = shape[0], shape[1], math.prod(shape[2:])
-    starts = [(vector * layers + first) * length for vector in range(vectors)]
-    return MPI.Datatype.fromcode(dtype.char).Create_indexed_block(depth * length, starts).Commit()
+def _layers_type(code: str, shape: tuple[int, ...], first: int, depth: int) -> MPI.Datatype:
+    """Some layers of each vector of a block with this shape, without their padding."""
+    sizes = shape[0], depth, *(n - 2 for n in shape[2:])
+    starts = 0, first, *[1] * len(shape[2:])
+    return MPI.Datatype.fromcode(code).Create_subarray(shape, sizes, starts).Commit()
+
+
+def _message(grid: Array, first: int, depth: int) -> tuple[Array, int, MPI.Datatype]:
+    return grid, 1, _layers_type(grid.dtype.char, grid.shape, first, depth)
+
+
+class _Exchange:
+    """A `Call` that completes some persistent requests, and frees them when it goes."""
+
+    def __init__(self) -> None:
+        self.requests: list[MPI.Prequest] = []
+
+    def __call__(self) -> None:
+        MPI.Prequest.Startall(self.requests)
+        MPI.Request.Waitall(self.requests)
+
+    def __del__(self) -> None:
+        for request in self.requests:
+            request.free()
 
 
 class Layout:
@@ -128,12 +146,12 @@ class Layout:
 
     def _exchange(self, grid: Array, into: Array, inset: int, depth: int) -> Call:
         """Send layers from `inset` inside each end outwards, to that rank's near end of `into`."""
-        starts = []
+        exchange = _Exchange()
         for step, rank in self.neighbours.items():
             first = grid.shape[1] - inset - depth if step > 0 else inset
             end = into.shape[1] - depth if step > 0 else 0
-            incoming = into, 1, _slice(into.dtype, into.shape, end, depth)
-            outgoing = grid, 1, _slice(grid.dtype, grid.shape, first, depth)
-            starts.append(partial(self.comm.Irecv, incoming, rank, _TAG - step))
-            starts.append(partial(self.comm.Isend, outgoing, rank, _TAG + step))
-        return lambda: MPI.Request.Waitall([start() for start in starts])
+            exchange.requests += [
+                self.comm.Recv_init(_message(into, end, depth), rank, _TAG - step),
+                self.comm.Send_init(_message(grid, first, depth), rank, _TAG + step),
+            ]
+        return exchange
