@@ -34,7 +34,7 @@ void products(long m, long n, long size, long stride, const real *x, const real 
 
 /* Replaces the first n rows of x by c^T x, where c has m rows of n coefficients, plus themselves
  * times a further row of c. */
-void combine(long m, long n, long size, long stride, real *x, const real *c) {
+void combine(long m, long n, long size, long stride, const real *c, real *x) {
   real copy[MOST][CHUNK / 2 + 2 * LANES] __attribute__((aligned(64)));
   FLUSH_SUBNORMALS;
   for (long first = 0; first < size; first += CHUNK / 2) {

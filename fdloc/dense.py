@@ -43,9 +43,8 @@ def _columns(x: Block, margin: int = 0) -> Iterator[slice]:
     return (slice(first, min(first + step, end)) for first in range(margin, end, step))
 
 
-def _span(x: Block, margin: int) -> tuple[int, int, int]:
-    """The length of a row without its margins, its stride, and the first row's address."""
-    return x.shape[1] - 2 * margin, x.shape[1], address(x) + margin * x.itemsize
+def _past(margin: int, x: Block) -> int:
+    return address(x) + margin * x.itemsize
 
 
 def products(x: Block, y: Block, margin: int = 0) -> Array:
@@ -63,21 +62,24 @@ def products(x: Block, y: Block, margin: int = 0) -> Array:
                 result += x[:, columns] @ y[:, columns].T
         return result
     x, y = (np.require(block, x.dtype, ["C", "W"]) for block in (x, y))
-    _kernels(x.dtype).products(
-        len(x), len(y), *_span(x, margin), _span(y, margin)[2], address(result)
-    )
+    addresses = _past(margin, x), _past(margin, y), address(result)
+    _kernels(x.dtype).products(len(x), len(y), x.shape[1] - 2 * margin, x.shape[1], *addresses)
     return result
 
 
 def combine(x: Block, coefficients: Array, margin: int = 0) -> None:
-    """Replace the first rows of x by combinations, one for each column of coefficients."""
+    """Replace the first rows of x by combinations, one for each column of coefficients.
+
+    Entries within `margin` of both ends of a row are left alone.
+    """
     used, made = coefficients.shape
     # A row that changes little is added last, so that it is rounded once and not for every term.
     kept = np.abs(coefficients.diagonal() - 1) < 0.5
     c = np.empty((used + 1, made), x.dtype)
     c[:used], c[used] = coefficients - np.eye(used, made) * kept, kept
     if used <= _MOST and made and x.size:
-        _kernels(x.dtype).combine(used, made, *_span(x, margin), address(c))
+        size, stride = x.shape[1] - 2 * margin, x.shape[1]
+        _kernels(x.dtype).combine(used, made, size, stride, address(c), _past(margin, x))
         return
     with _flushing(x):
         for columns in _columns(x, margin):

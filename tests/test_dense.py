@@ -18,21 +18,28 @@ def blocks(dtype, *shapes):
     return [random.standard_normal(shape).astype(dtype) for shape in shapes]
 
 
+def padded(x, margin):
+    return np.pad(x, [(0, 0), (margin, margin)], constant_values=1)
+
+
 def close(found, exact, dtype):
     return np.abs(found - exact).max() <= 20 * np.finfo(dtype).eps * np.abs(exact).max()
 
 
-def test_products(dtype, m, n, size):
+@pytest.mark.parametrize("margin", [0, 13])
+def test_products(dtype, m, n, size, margin):
     x, y = blocks(dtype, (m, size), (n, size))
-    assert close(dense.products(x, y), x.astype(float) @ y.T, dtype)
+    found = dense.products(padded(x, margin), padded(y, margin), margin)
+    assert close(found, x.astype(float) @ y.T, dtype)
 
 
-def test_combine(dtype, m, n, size):
+@pytest.mark.parametrize("margin", [0, 13])
+def test_combine(dtype, m, n, size, margin):
     x, c = blocks(dtype, (m, size), (m, n))
     c[0, 0] = 0.999  # a row that changes little takes another path
     exact = np.vstack([c.T.astype(float) @ x, x[n:]])
-    dense.combine(x, c)
-    assert close(x, exact, dtype)
+    dense.combine(x := padded(x, margin), c, margin)
+    assert close(x, padded(exact, margin), dtype)
 
 
 def test_add(dtype, m, n, size):

@@ -8,7 +8,17 @@ from mpi4py import MPI
 from reference import dense, error, l_shape, load, run
 
 import fdloc
-from fdloc import Box, Problem, eigenstates, ground_state, landscapes, potentials, sharing, starts
+from fdloc import (
+    Box,
+    Problem,
+    eigenstates,
+    gathering,
+    ground_state,
+    landscapes,
+    potentials,
+    sharing,
+    starts,
+)
 from fdloc.system import random_block, system_of
 
 ALONE = {"comm": MPI.COMM_SELF}
@@ -41,16 +51,21 @@ def test_default_solver():
 
 @pytest.mark.parallel([2, 4])
 def test_cycles_tiles_and_shared_work(monkeypatch):
-    for shape in [(8192,), (128, 100), (32, 27, 30)]:  # with levels below ε that stay in slabs
+    # With levels below ε that stay in slabs, and with the thinnest slabs.
+    for shape in [(8192,), (128, 100), (32, 27, 30), (8, 1), (8, 5, 1)]:
         values = np.random.default_rng(0).uniform(0, 100, shape)
         for boundary in ("dirichlet", "periodic"):
             shared, own = (
                 system_of(Problem(values, 1, boundary=boundary, **c)) for c in ({}, ALONE)
             )
-            b = random_block(shared, 2)
-            found = own.vectors(shared.fields(shared.preconditioner(30)(b)))
-            exact = own.preconditioner(30)(own.vectors(shared.fields(b)))
-            assert np.abs(found - exact).max() < 1e-4 * np.abs(exact).max()
+            for cycles in (
+                [each.preconditioner(30, spare=each.preconditioner(9)) for each in (shared, own)],
+                [each.local_cycle() for each in (shared, own)],
+            ):
+                for b in (random_block(shared, rows) for rows in (1, 3, 2)):
+                    found = own.vectors(shared.fields(cycles[0](b)))
+                    exact = cycles[1](own.vectors(shared.fields(b)))
+                    assert np.abs(found - exact).max() < 1e-4 * np.abs(exact).max()
 
     potential = potentials.uniform(2, 8, seed=3)
     shared, own = (
@@ -65,6 +80,15 @@ def test_cycles_tiles_and_shared_work(monkeypatch):
         assert squares == [k * k for k in range(count)]
         with pytest.raises(ZeroDivisionError):
             sharing.shared_map(comm, lambda k: 1 / (k - 4), range(9), [1] * 9)
+
+    def arrays(rank):
+        large = np.arange(9000.0 * rank).reshape(-1, 3)
+        return [large, large.T, large[::2], np.arange(3) + rank, np.arange(20_001, dtype="i1")]
+
+    monkeypatch.setattr(gathering, "_MOST", 50_000)
+    for rank, found in enumerate(gathering.gathered(comm, lambda: arrays(comm.rank))):
+        for array, sent in zip(found, arrays(rank), strict=True):
+            assert np.array_equal(array, sent) and array.flags.writeable
 
 
 @pytest.mark.parallel([2, 3])

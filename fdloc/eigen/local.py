@@ -1,7 +1,6 @@
 """States on a window, measured as functions on the whole box."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,10 +35,10 @@ class LocalStates:
         The norm of each residual inside the window.
     faces
         Its norm on each face of the rim, of shape (pairs, axes, 2).
-    rates
-        How fast, per ε-cell, each function decays towards each face.
     rim
         Its norm on the whole rim.
+    rates
+        How fast, per ε-cell, each function decays towards each face.
     lowest
         How low each value may sink when the window grows.
     """
@@ -51,15 +50,15 @@ class LocalStates:
     products: Array
     inner: Array
     faces: Array
-    rates: Array
     rim: Array
+    rates: Array
     lowest: Array
 
     def __getstate__(self) -> dict[str, object]:
         large = self.images is not None and self.images.nbytes > _SENT
         return vars(self) | {"images": None} if large else vars(self)
 
-    def cut(self, lattice: Lattice, parts: Sequence[int], nodes: tuple[slice, ...]) -> Block:
+    def cut(self, lattice: Lattice, parts: list[int], nodes: tuple[slice, ...]) -> Block:
         """Some parts of the pairs on a sub-box of the patch, as rows."""
         if self.images is None and parts != [X]:
             self.images = _parts(lattice.on(self.window), self.patch, self.values)[0][MX:].copy()
@@ -136,7 +135,7 @@ class WindowSystem(StencilSystem):
             products=dense.products(rows, rows).reshape(3, len(x), 3, len(x)),
             inner=inner,
             faces=faces,
-            rates=_decay_rates(patch.values, 1 << lattice.refinements),
             rim=np.sqrt(squares),
+            rates=_decay_rates(patch.values, 1 << lattice.refinements),
             lowest=lowest,
         )

@@ -19,9 +19,6 @@ class Pool:
     def __init__(self, lattice: Lattice, members: Sequence[LocalStates], comm: MPI.Comm) -> None:
         self.members, self._lattice, self._comm = members, lattice, comm
         sizes = [len(member.values) for member in members]
-        memory.require(
-            120 * sum(sizes) ** 2, f"comparing {sum(sizes):,} local states", "ask for fewer"
-        )
         self.owner = np.repeat(np.arange(len(members)), sizes)
         self.rows = [slice(end - n, end) for end, n in zip(np.cumsum(sizes), sizes, strict=True)]
         self.values = np.concatenate([member.values for member in members])
@@ -63,7 +60,10 @@ class Pool:
 
     def _overlapping(self, left: list[int], right: list[int]) -> Array:
         """The inner products of some parts of each member with some of each later member."""
-        result = np.zeros((len(left), len(self.values), len(right), len(self.values)))
+        n = len(self.values)
+        size = 25 * (1 + len(left) * len(right)) * n**2
+        memory.require(size, f"comparing {n:,} local states", "ask for fewer")
+        result = np.zeros((len(left), n, len(right), n))
         lattice, meetings = self._lattice, self._meetings()
         for i, j in meetings[self._comm.rank :: self._comm.size]:
             first, second = self.members[i], self.members[j]
