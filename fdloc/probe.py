@@ -2,7 +2,11 @@
 
 Conjugate gradients for (A − τM)x = b damp no component of b along a state below τ, for as long as
 they meet no direction of negative curvature. So if the residual of a random b falls by a factor
-of 10⁴, then either there is no such state, or b held about a 10⁴th of it by chance.
+of 10⁴, then either there is no such state, or b held less than a 10⁴th of it.
+
+That need not be chance. b is noise smoothed by the preconditioner, which may favour a flat band near
+τ by far more than that over the state of a narrow well. It treats no state below τ much worse than
+1/(2(τ − min V)), which tells the least part of b to expect. The residual must fall below that too.
 """
 
 import math
@@ -11,9 +15,10 @@ import numpy as np
 
 from . import dense
 from .arrays import Array, Block
-from .system import Pencil, Preconditioner, dots, random_block, summed
+from .system import Pencil, Preconditioner, dots, random_block, root_mass, summed
 
 _REDUCTION = 1e-4
+_CHANCE = 1e-3  # that a state's part of b is below this share of what is expected
 _MAX_STEPS = 3000
 
 
@@ -22,15 +27,24 @@ class Undecided(Exception):
 
 
 def state_below(
-    system: Pencil, precondition: Preconditioner, energy: float, lifted: Block, seed: int
+    system: Pencil,
+    precondition: Preconditioner,
+    energy: float,
+    floor: float,
+    lifted: Block,
+    seed: int,
 ) -> Array | None:
     """A function with a Rayleigh quotient below `energy`, or None if there seems to be none.
 
-    The operator gains `lifted`ᵀ`lifted`. Rows √c·My thus raise the known states y by c.
+    `floor` is min V. The operator gains `lifted`ᵀ`lifted`. Rows √c·My thus raise the known
+    states y by c.
     """
     # Smoothing the noise gives the lowest states a large share of it.
     r = system.apply(precondition(random_block(system, 1, seed)))[1]
-    r /= math.sqrt(dots(system, r, r)[0])
+    r /= (norm := math.sqrt(dots(system, r, r)[0]))
+    # With the noise's variance of 1/12, a state's expected part of rho is at least 1/rarity.
+    height = 2 * float(energy - floor)
+    rarity = 12 * height * math.prod([height * norm * root_mass(system)] * 2)
     p, image, z = precondition(r), np.zeros_like(r), np.empty_like(r)
     first = rho = dots(system, r, p)[0]
     for _ in range(_MAX_STEPS):
@@ -42,7 +56,7 @@ def state_below(
         dense.add(image, lifts, lifted)
         dense.add(r, -rho / curvature, image)
         before, rho = rho, dots(system, r, precondition(r, z))[0]
-        if abs(rho) < _REDUCTION**2 * first:
+        if abs(rho) < _REDUCTION**2 * first and abs(rho) * rarity < _CHANCE**2:
             return None
         dense.add(p, 1, z, keep=rho / before)
     raise Undecided("a search for further states did not end")

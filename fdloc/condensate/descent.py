@@ -151,7 +151,8 @@ class Descent:
         lifted = state.mu[None] * math.sqrt(state.scale)
 
         def below(energy: float) -> Array | None:
-            return state_below(hessian, self._precondition, energy, lifted, self._steps)
+            floor = self._goal.floor
+            return state_below(hessian, self._precondition, energy, floor, lifted, self._steps)
 
         # If the Hessian clears λ by a gap, the energy's error is at most the residual² over it.
         gap = self.gap

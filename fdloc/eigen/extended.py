@@ -22,6 +22,7 @@ from .solution import Solution, Task
 
 _SMALL = 20_000  # unknowns, up to which single precision saves too little
 _FLOOR = 10  # times the rounding of a vector: the most that a wide block's rounding adds up to
+_LOOSEST = 1e-3  # error in an eigenvalue, as a share of its height above min V
 _MAX_STEPS = 2000
 _REVIEW = 15  # steps between two looks at the rate of convergence
 _SETTLED = 0.03  # a coarse Ritz value has settled if a step moves it by this share of its gap
@@ -61,8 +62,8 @@ class _Iteration:
         width, values = _width(system, task), None
         if start is None:
             start, values = self._nested_start(width)
-        self.whole = start is None
-        """Whether no state can be lacking, as when the block began as noise."""
+        self.whole = False
+        """Whether a search for further states has come up empty."""
         if start is None:
             self._shift, self._precondition = system.floor, system.preconditioner(system.floor)
             start = self._noise(width)
@@ -94,7 +95,11 @@ class _Iteration:
         return False
 
     def complete(self) -> bool:
-        """Take in states that the start lacked, as in narrow wells that coarse meshes underrate."""
+        """Take in states that the block lacks.
+
+        Coarse meshes underrate narrow wells. Even from noise, the residuals can meet their targets
+        before the state of such a well has grown out of it.
+        """
         while len(values := self.block.values) < self._system.unknowns:
             try:
                 missed = self._missed()
@@ -124,7 +129,7 @@ class _Iteration:
         # A rough guard may hold a part of a missed state, and lifting it would hide that.
         exact = self.block.residuals <= self._targets()[task.count - 1]
         exact[: task.count] = True
-        missed = self._probe(top - 0.5 * task.tol * task.scale(top), exact)
+        missed = self._probe(top - 0.5 * self._tol() * task.scale(top), exact)
         return np.empty((0, system.size)) if missed is None else missed[None]
 
     def _probe(self, energy: float, known: Array) -> Array | None:
@@ -134,7 +139,8 @@ class _Iteration:
         lifts = 2 * values[-1] - min(self._shift, values[self._task.count - 1]) - values
         lifted = self.block.mass_images(np.flatnonzero(known)[-1] + 1)
         lifted *= np.sqrt(known * lifts)[: len(lifted), None].astype(lifted.dtype)
-        return state_below(self._system, self._precondition, energy, lifted, next(self._seeds))
+        system, seed = self._system, next(self._seeds)
+        return state_below(system, self._precondition, energy, system.floor, lifted, seed)
 
     def _nested_start(self, width: int) -> tuple[Block | None, Array | None]:
         """The Ritz pairs of the next coarser mesh, once they have settled."""
@@ -162,12 +168,18 @@ class _Iteration:
         self._steps += 1
         self._task.record(self.stage, self.block.values, len(self.block.values))
 
+    def _tol(self) -> float:
+        """The task's tolerance, or a tighter one if that cannot tell the states from noise."""
+        task, highest = self._task, self.block.values[-1]
+        resolving = _LOOSEST * (highest - task.floor) / task.scale(highest)
+        return min(task.tol, max(float(resolving), 1e-10))
+
     def _targets(self) -> Array:
         task, values = self._task, self.block.values
         top, scale = values[task.count - 1], task.scale(values)
         full = len(values) == self._system.unknowns
         ceiling = values[-1] + scale[-1] if full else top + 0.7 * (values[-1] - top)
-        targets = residual_target(task.tol, scale, np.minimum(ceiling - values, scale))
+        targets = residual_target(self._tol(), scale, np.minimum(ceiling - values, scale))
         # A guard only has to show that it is not on its way down to the wanted states.
         guards = np.maximum(0.3 * (values - top), targets[task.count - 1])
         return np.where(np.arange(len(values)) < task.count, targets, guards)

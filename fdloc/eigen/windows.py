@@ -74,7 +74,11 @@ class _Search:
         windows = wells(lattice, screened, self._comm)
         if not windows:
             raise _NotLocalized("the wells are not separate")
-        members = self._solve(lambda k: self._survey(windows[k]), windows, [2] * len(windows))
+        # If all blocks grew this wide, they would cost several global iterations.
+        widest = 10 + 2 * task.count + 3 * self._global_cost() / sum(map(volume, windows))
+        members = self._solve(
+            lambda k: self._survey(windows[k], widest), windows, [2] * len(windows)
+        )
         members = [each for each in members if (each.lowest <= screened).any()]
         for _ in range(_MAX_ROUNDS if members else 0):
             pool = Pool(lattice, members, self._comm)
@@ -101,6 +105,10 @@ class _Search:
         scale, gap = self._task.scale(values), self._ceiling - np.minimum(values, self._top)
         return residual_target(self._task.tol, scale, np.minimum(gap, scale))
 
+    def _global_cost(self) -> float:
+        """The ε-cells of the box, times the width of a global iteration's block."""
+        return volume(self._lattice.window) * (1.2 * self._task.count + 3)
+
     def _solve(
         self, solver: Callable[[int], LocalStates], windows: list[Window], widths: list[float]
     ) -> list[LocalStates]:
@@ -111,7 +119,7 @@ class _Search:
             volume(window) * width + overhead for window, width in zip(windows, widths, strict=True)
         ]
         whole, largest = volume(lattice.window), max(map(volume, windows))
-        share = sum(costs) / (whole * (1.2 * self._task.count + 3) + overhead)
+        share = sum(costs) / (self._global_cost() + overhead)
         logger.debug(
             "%d windows of up to %d cells, at %.2g of the global cost", len(windows), largest, share
         )
@@ -119,7 +127,7 @@ class _Search:
             raise _NotLocalized("the windows would fill the box")
         return shared_map(self._comm, solver, range(len(windows)), costs)
 
-    def _survey(self, window: Window) -> LocalStates:
+    def _survey(self, window: Window, widest: float) -> LocalStates:
         """The states of a window that may be wanted, or else its lowest one."""
         system, count = WindowSystem(self._lattice.on(window)), self._task.count
         precondition = system.preconditioner(self._top - 0.15 * self._height)
@@ -137,10 +145,12 @@ class _Search:
             low = int(np.count_nonzero(values < top + 1.5 * margin))
             lifted = block.mass_images(low)
             lifted *= np.sqrt(top + 10 * margin - values[:low, None])
-            missed = state_below(system, precondition, top + margin, lifted, step)
+            missed = state_below(system, precondition, top + margin, system.floor, lifted, step)
             if missed is None:
                 kept = slice(max(low, 1))
                 return system.measure(block.x[kept], values[kept], block.residuals[kept])
+            if width > widest:
+                raise _NotLocalized("a window holds too many states")
             # A valley with two states tends to have more.
             noise = random_block(system, min(width // 2, system.unknowns - width), step + 1000)
             block = Lobpcg(system, np.vstack([block.x, missed, precondition(noise)]))
