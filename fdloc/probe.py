@@ -4,9 +4,9 @@ Conjugate gradients for (A − τM)x = b damp no component of b along a state be
 they meet no direction of negative curvature. So if the residual of a random b falls by a factor
 of 10⁴, then either there is no such state, or b held less than a 10⁴th of it.
 
-That need not be chance. b is noise smoothed by the preconditioner, which may favour a flat band near
-τ by far more than that over the state of a narrow well. It treats no state below τ much worse than
-1/(2(τ − min V)), which tells the least part of b to expect. The residual must fall below that too.
+That need not be chance. b is noise smoothed by the preconditioner, which may favour a deep well or
+a flat band by far more than that. But it scales no state below τ by much less than ½/(τ − min V).
+That gives the least part of b to expect for such a state. The residual must fall well below it too.
 """
 
 import math
