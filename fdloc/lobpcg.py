@@ -128,7 +128,8 @@ class Lobpcg:
         columns = self._advance(projected, basis, moving)
         dense.combine(self._basis, columns, self._system.margin)
         # The old errors pass through the coefficients, and new ones grow with their size.
-        weighted = columns * np.sqrt([*np.ones(known), *mass[known:].diagonal()])[:, None]
+        weighted = columns.copy()
+        weighted[known:] *= np.sqrt(mass[known:].diagonal())[:, None]
         self._drift = columns[:known].T @ self._drift @ columns[:known]
         self._drift += np.finfo(w.dtype).eps / 2 * weighted.T @ weighted
         self._steps, self.orthogonal = self._steps + 1, False

@@ -149,7 +149,8 @@ def gram(system: Pencil, x: Block, y: Block) -> Array:
 
 def dots(system: Pencil, x: Block, y: Block) -> Array:
     """The inner product of each row of x with the same row of y."""
-    return summed(system, (x[:, None, :] @ y[:, :, None]).ravel())
+    inside = slice(system.margin, x.shape[1] - system.margin)
+    return summed(system, (x[:, None, inside] @ y[:, inside, None]).ravel())
 
 
 def residual_norms(system: Pencil, r: Block) -> Array:

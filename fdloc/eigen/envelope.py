@@ -116,6 +116,8 @@ class Tiling:
 
         def picked(tile: Window) -> tuple[Array, Array]:
             cells, values = function(tile)
+            if len(self._tiles) == 1:
+                return cells, values
             within = np.unravel_index(cells, [len(own) for own in tile])
             places = [index + own.start for index, own in zip(within, tile, strict=True)]
             return np.ravel_multi_index(places, self._lattice.shape), values

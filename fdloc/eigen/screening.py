@@ -46,14 +46,18 @@ def _highest(
 ) -> tuple[Array, Array]:
     """The cells where the envelope is highest, as columns, and its values there."""
     tiling = Tiling(lattice, sweeps, comm)
-    seen = np.full(count, -1, np.float32)  # the highest values on this rank so far, lowest first
+    seen = list[Array]()  # the highest values on this rank so far
 
     def candidates(tile: Window) -> tuple[Array, Array]:
         v = tiling.envelope(tile, energy, 0.0)
-        best = _top(v, count) if seen[0] < 0 else np.flatnonzero(v >= seen[0])
-        best = best[_top(v[best], count)]
-        seen[:] = np.partition(np.concatenate([seen, v[best]]), -count)[-count:]
-        return best, v[best]
+        if sum(map(len, seen)) < count:
+            best = _top(v, count)
+        else:
+            seen[:] = [np.partition(np.concatenate(seen), -count)[-count:]]
+            best = np.flatnonzero(v >= seen[0][0])
+            best = best[_top(v[best], count)]
+        seen.append(v[best])
+        return best, seen[-1]
 
     cells, heights = tiling.joined(candidates)
     best = _top(heights, count)

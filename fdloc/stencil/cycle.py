@@ -209,14 +209,18 @@ class StencilCycle:
     def __call__(self, b: Block, out: Block | None = None) -> Block:
         """The cycle applied to each row of b, which single precision must be able to hold."""
         out = np.empty_like(b) if out is None else out
+        margin, scale = self._layout.margin, out.dtype.type(self._scale)
+        inside = slice(margin, -margin)
         for first in range(0, len(b), self._batch):
             rows = slice(first, min(first + self._batch, len(b)))
             count = rows.stop - first
             calls, result = self._recordings.get(count) or self._record(count)
-            self._right[:count] = b[rows]
+            self._right[:count, inside] = b[rows, inside]
             run(calls)
-            np.multiply(result, out.dtype.type(self._scale), out=out[rows])
-        self._layout.unfill(out)
+            np.multiply(result[:, inside], scale, out=out[rows, inside])
+        out[:, :margin] = out[:, -margin:] = 0
+        if any(self._layout.periodic):
+            self._layout.unfill(out)
         return out
 
     def _record(self, vectors: int) -> tuple[list[Call], Block]:

@@ -65,7 +65,7 @@ class Layout:
     def __init__(self, owned: tuple[range, ...], periodic: tuple[bool, ...], comm: MPI.Comm):
         self.owned, self.periodic, self.comm = owned, periodic, comm
         self.shape = tuple(len(numbers) + 2 for numbers in owned)
-        self.size = math.prod(self.shape)
+        self.size, self.margin = math.prod(self.shape), math.prod(self.shape[1:])
         self.interior = (slice(None), *[slice(1, -1)] * len(owned))
         split = comm.size > 1
         self._wrapped = [a for a, wraps in enumerate(periodic) if wraps and (a or not split)]
@@ -87,17 +87,20 @@ class Layout:
 
     def fill(self, x: Block) -> None:
         """Copy the neighbours' values into the padding."""
-        if self._filled:
-            run(self.filling(x))
+        if self.neighbours:
+            self._exchange(grid := self.view(x), grid, inset=1, depth=1)()
+        if self._wrapped:
+            run(self.wrapping(x))
 
     def unfill(self, x: Block) -> None:
         """Zero what `fill` writes."""
-        if self._filled:
-            run(self.unfilling(x))
+        for axis in self._filled:
+            self._ends(x, axis).fill(0)
 
     def clear(self, x: Block) -> None:
         """Zero the padding."""
-        run(self._zeroing(x, range(len(self.shape))))
+        for axis in range(len(self.shape)):
+            self._ends(x, axis).fill(0)
 
     def filling(self, x: Block) -> Iterator[Call]:
         """The calls of `fill`."""
@@ -119,7 +122,7 @@ class Layout:
 
     def unfilling(self, x: Block) -> Iterator[Call]:
         """The calls of `unfill`."""
-        return self._zeroing(x, self._filled)
+        return (partial(self._ends(x, axis).fill, 0) for axis in self._filled)
 
     def folding(self, x: Block) -> Iterator[Call]:
         """The calls that add what was scattered into the padding to the entries it stands for.
@@ -140,9 +143,8 @@ class Layout:
     def _layers(self, x: Block, axis: int) -> Array:
         return self.view(x).swapaxes(0, axis + 1)
 
-    def _zeroing(self, x: Block, axes: Iterable[int]) -> Iterator[Call]:
-        for axis in axes:
-            yield partial(self._layers(x, axis)[:: self.shape[axis] - 1].fill, 0)
+    def _ends(self, x: Block, axis: int) -> Array:
+        return self._layers(x, axis)[:: self.shape[axis] - 1]
 
     def _exchange(self, grid: Array, into: Array, inset: int, depth: int) -> Call:
         """Send layers from `inset` inside each end outwards, to that rank's near end of `into`."""

@@ -39,7 +39,7 @@ class StencilSystem:
         )
         self._grid = Grid.of(lattice, self.comm)
         self.layout = self._grid.layout
-        self.size, self.margin = self.layout.size, math.prod(self.layout.shape[1:])
+        self.size, self.margin = self.layout.size, self.layout.margin
         self.free = np.ones(self.size, bool)
         self.layout.clear(self.free)
         self.floor = float(self._grid.values.min())
