@@ -91,14 +91,15 @@ def run_long_ensemble():
 
 
 def main():
-    header("case", "1 rank", "2 ranks", "speed-up", "by launch", "two copies")
+    header("case", "1 rank", "2 ranks", "speed-up", "launches", "their range", "two copies")
     for name in sys.argv[1:] or TURNS:
         launches = [isolated(run_turns, name, ranks=2)["turns"] for _ in range(TURNS[name][0])]
         one, copies, two = np.moveaxis(launches, -1, 0)
         times = (f"{np.median(each):.3g} s" for each in (one, two))
-        each = ", ".join(f"{ratio:.2f}" for ratio in np.median(one / two, axis=1))
+        each = np.median(one / two, axis=1)
+        spread = f"{each.min():.2f} to {each.max():.2f}" if len(each) > 1 else ""
         gain, allowed = np.median(one / two), np.median(2 * one / copies)
-        row(name, *times, f"{gain:.2f}×", each, f"{allowed:.2f}×")
+        row(name, *times, f"{gain:.2f}×", len(each), spread, f"{allowed:.2f}×")
     if not sys.argv[1:]:
         early, late = isolated(run_long_ensemble)["mb"]
         print(f"\nAn ensemble holds {early:.0f} MB at draw 100 and {late:.0f} MB at draw 1,000.")

@@ -76,9 +76,8 @@ class _Search:
             raise _NotLocalized("the wells are not separate")
         # If all blocks grew this wide, they would cost several global iterations.
         widest = 10 + 2 * task.count + 3 * self._global_cost() / sum(map(volume, windows))
-        members = self._solve(
-            lambda k: self._survey(windows[k], widest), windows, [2] * len(windows)
-        )
+        widths = [2.0] * len(windows)
+        members = self._solve(lambda k: self._survey(windows[k], widest), windows, widths)
         members = [each for each in members if (each.lowest <= screened).any()]
         for _ in range(_MAX_ROUNDS if members else 0):
             pool = Pool(lattice, members, self._comm)

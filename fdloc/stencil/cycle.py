@@ -14,9 +14,7 @@ from ..multigrid import JACOBI_BOUND, jacobi_weights, v_cycle
 from .grid import Grid, Operator, Transfer
 from .layout import Call, run
 
-_BATCH = (
-    300_000  # numbers in a cycle at once: enough to spread the cost of calls, few for the cache
-)
+_BATCH = 300_000  # numbers in a cycle at once: more spread the cost of calls, fewer stay in cache
 _FEW = 8  # cells along an axis, with which smoothing alone copes
 _SHARED = 3_000  # cells, up to which each rank holds a whole level below ε
 
@@ -157,9 +155,8 @@ def _hierarchy(grid: Grid, shift: float, local: bool) -> tuple[list[Grid], list[
     spacing = tuple(side / unit for side in grid.spacing)
     values = (grid.values - shift) * unit**2
     # A single cell between two walls has no unknowns until it is refined.
-    least = int(
-        any(n == 1 and not wraps for n, wraps in zip(values.shape, grid.periodic, strict=True))
-    )
+    axes = zip(values.shape, grid.periodic, strict=True)
+    least = int(any(n == 1 and not wraps for n, wraps in axes))
     grids = [
         Grid(values, spacing, r, grid.periodic, grid.comm)
         for r in range(grid.refinements, least - 1, -1)
