@@ -2,13 +2,13 @@
 
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
-from threadpoolctl import LibController, ThreadpoolController
+from threadpoolctl import ThreadpoolController
 
 from .arrays import Array
 
@@ -64,18 +64,10 @@ def on_first_rank(comm: MPI.Comm, function: Callable[[], R]) -> R:
 
 
 @cache
-def _thread_pools() -> list[LibController]:
-    return ThreadpoolController().lib_controllers
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
+def one_thread() -> AbstractContextManager[Any]:
     """Keep BLAS from starting threads, which would fight the other ranks for their cores."""
-    threaded = [(pool, count) for pool in _thread_pools() if (count := pool.num_threads or 1) > 1]
-    try:
-        for pool, _ in threaded:
-            pool.set_num_threads(1)
-        yield
-    finally:
-        for pool, count in threaded:
-            pool.set_num_threads(count)
+    return _thread_pools().limit(limits=1)
