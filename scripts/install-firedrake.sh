@@ -9,6 +9,7 @@ set -euo pipefail
 FIREDRAKE=2026.10.0
 PETSC=3.26.0 # the version that this Firedrake release pins
 venv=${1:-${XDG_DATA_HOME:-$HOME/.local/share}/fdloc/venv}
+cores=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc) # nproc obeys these variables
 
 step() { printf '\n== [%4d s] %s\n' "$SECONDS" "$*"; }
 has() { "$venv/bin/python" -c "import importlib.metadata as m; m.version('$1')" 2>/dev/null; }
@@ -46,7 +47,7 @@ python -m pip install -q 'setuptools>=77.0.3' wheel Cython numpy mpi4py pkgconfi
 step "PETSc"
 hdf5=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
 has petsc || PETSC_CONFIGURE_OPTIONS="COPTFLAGS=-O2 CXXOPTFLAGS=-O2 FOPTFLAGS=-O2
-  --with-fortran-bindings=0 --with-x=0 --with-cuda=0 --with-make-np=$(nproc)
+  --with-fortran-bindings=0 --with-x=0 --with-cuda=0 --with-make-np=$cores
   --with-blaslapack-lib=-lopenblas --with-hdf5-dir=$hdf5
   --with-scalapack-lib=-lscalapack-openmpi
   --with-mumps-include=/usr/include --with-mumps-lib=[-ldmumps,-lzmumps,-lsmumps,-lcmumps,-lmumps_common,-lpord]
