@@ -15,7 +15,8 @@ test:
 	$(call python,test) -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint:
-	$(call python,lint) -m ruff check . && "$$python" -m ruff format --check . && "$$python" -m mypy
+	$(call python,lint) -m ruff check . && "$$python" -m ruff format --check . && "$$python" -m mypy \
+	  && "$$python" -c 'from importlinter.cli import lint_imports_command as main; main()' --no-cache
 
 benchmark:
 	$(call python) benchmarks/speed.py $(ARGS)

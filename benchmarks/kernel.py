@@ -4,8 +4,9 @@ import numpy as np
 from harness import case, header, row, timed
 
 import fdloc
-from fdloc.factor import petsc_matrix
-from fdloc.system import random_block, system_of
+from fdloc.linalg.factor import petsc_matrix
+from fdloc.linalg.pencil import random_block
+from fdloc.systems.snapshot import snapshot_of
 
 VECTORS = 8
 
@@ -18,7 +19,7 @@ def bandwidth():
 
 def measure(name):
     data = case(name)
-    system = system_of(fdloc.Problem(data["values"], data["refinements"]))
+    system = snapshot_of(fdloc.Problem(data["values"], data["refinements"])).system
     x = random_block(system, VECTORS)
     out = system.apply(x)
     ours = timed(lambda: system.apply(x, out), 9)[1] / VECTORS

@@ -7,24 +7,23 @@ Firedrake takes seconds and much of fdloc runs without it.
 from importlib import import_module
 from typing import Any
 
-from . import launch
-
-__version__ = "0.1.0"
+from fdloc.runtime import errors, launch
+from fdloc.runtime.version import __version__ as __version__
 
 _HOMES = {
-    "Box": "box",
-    "ConvergenceError": "errors",
-    "Eigenstates": "results",
-    "GroundState": "results",
-    "LocalMultigridPC": "pc",
-    "Potential": "potential",
-    "Problem": "problem",
-    "eigenstates": "eigen",
-    "ensemble": "ensembles",
-    "ground_state": "condensate",
-    "landscape": "landscapes",
-    "load": "files.storage",
-    "read_potential": "files.readers",
+    "Box": "model.box",
+    "ConvergenceError": "runtime.errors",
+    "Eigenstates": "results.result",
+    "GroundState": "results.result",
+    "LocalMultigridPC": "systems.pc",
+    "Potential": "model.potential",
+    "Problem": "model.problem",
+    "eigenstates": "solvers.eigenstates",
+    "ensemble": "solvers.ensembles",
+    "ground_state": "solvers.ground_state",
+    "landscape": "solvers.landscapes",
+    "load": "results.result",
+    "read_potential": "model.readers.files",
 }
 _MODULES = ["landscapes", "plots", "potentials", "starts"]
 
@@ -32,7 +31,7 @@ __all__ = [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
-    with launch.explaining_missing():
+    with errors.explaining_missing():
         if name in _MODULES:
             return import_module(f"{__name__}.{name}")
         if name in _HOMES:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 import fdloc
+from fdloc.systems.snapshot import snapshot_of
 
 ROOT = Path(__file__).parents[1]
 FOLDER = ROOT / "tests" / "cases"
@@ -22,6 +23,11 @@ def load(name, **options):
     case = dict(np.load(FOLDER / f"{name}.npz"))
     potential = fdloc.Potential(case["values"], case["lengths"])
     return fdloc.Problem(potential, int(case["refinements"]), **options), case
+
+
+def system_of(problem):
+    """The operators that the solvers use on the whole domain."""
+    return snapshot_of(problem).system
 
 
 def error(found, exact, floor=0.0):

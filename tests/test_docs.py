@@ -30,7 +30,10 @@ def test_examples_run_in_order(page, tmp_path, monkeypatch):
             exec(compile(code, str(page), "exec"), namespace)
 
 
-@pytest.mark.parametrize("module", ["box", "potential", "potentials", "eigen", "condensate"])
+@pytest.mark.parametrize(
+    "module",
+    ["model.box", "model.potential", "potentials", "solvers.eigenstates", "solvers.ground_state"],
+)
 def test_docstrings(module):
     results = doctest.testmod(importlib.import_module(f"fdloc.{module}"))
     assert results.attempted and not results.failed

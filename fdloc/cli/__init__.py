@@ -8,9 +8,10 @@ import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 
-from ..launch import explaining_missing, launched_rank, prepare_ranks
-from .arguments import UsageError, parse
-from .terminal import Progress, fail, reserve_stdout
+from fdloc.cli.arguments import UsageError, parse
+from fdloc.cli.terminal import Progress, fail, reserve_stdout
+from fdloc.runtime.errors import explaining_missing
+from fdloc.runtime.launch import launched_rank, prepare_ranks
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -40,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             logging.getLogger("pyop2").handlers = [progress]
             logging.getLogger("pyop2").setLevel(logging.INFO)
         with explaining_missing():
-            from .commands import COMMANDS
+            from fdloc.cli.commands import COMMANDS
         try:
             report, table = COMMANDS[arguments.command](arguments)
         finally:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .. import __version__
+from fdloc.runtime.version import __version__
 
 _PETSC_OPTION = re.compile(r"-[a-zA-Z]\w+")
 _NEGATIVE = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|-inf")

@@ -10,14 +10,13 @@ from typing import Any
 from mpi4py import MPI
 
 import fdloc
-
-from .. import checks
-from ..files.atomic import PICTURE_SUFFIXES, writable
-from ..parallel import on_first_rank, together
-from ..potential import Potential
-from ..potentials import FAMILIES
-from ..problem import Problem
-from ..results import Eigenstates, GroundState
+from fdloc.model.gallery import FAMILIES
+from fdloc.model.potential import Potential
+from fdloc.model.problem import Problem, model_of
+from fdloc.results.result import Eigenstates, GroundState
+from fdloc.runtime import checks
+from fdloc.runtime.atomic import PICTURE_SUFFIXES, writable
+from fdloc.runtime.parallel import on_first_rank, together
 
 Report = tuple[dict[str, Any], str]
 
@@ -183,7 +182,9 @@ def landscape(arguments: Namespace) -> Report:
     problem, count = _problem(arguments), checks.integer("count", arguments.count, 1)
     wells = fdloc.landscapes.wells(problem)
     if arguments.plot:
-        fdloc.plots.save(fdloc.plots.wells_figure(problem, wells, count), arguments.plot)
+        from fdloc.results import figures
+
+        figures.save(figures.wells_figure(model_of(problem), wells, count), arguments.plot)
     report = {
         name: getattr(wells, name)[:count].tolist() for name in ("estimates", "depths", "positions")
     }

@@ -27,7 +27,7 @@ class Progress(logging.Handler):
             self._noted = True
         elif record.levelno >= logging.WARNING:
             self._line(f"warning: {message}")
-        elif record.name == "fdloc.ensembles":
+        elif record.name == "fdloc.solvers.ensembles":
             self._draw = f"{message}: "
         elif (
             record.name.startswith("fdloc")

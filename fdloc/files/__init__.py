@@ -1,1 +1,0 @@
-"""Potentials from files, and results to and from files."""

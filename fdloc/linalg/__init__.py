@@ -1,0 +1,1 @@
+"""Iterations and factorizations for any symmetric pencil. It knows no Schrödinger operator."""

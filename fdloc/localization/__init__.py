@@ -1,0 +1,1 @@
+"""Where states can live, and the driver that lets the work follow them."""

@@ -1,0 +1,105 @@
+"""The loop by which the work follows localized states, be they eigenstates or a condensate.
+
+1. Seeds, the rough ground states of the wells that look deepest, bound the energy that matters.
+2. Screening finds every well that may hold a state below that energy.
+3. The occupants are solved for on windows around those wells.
+4. The windows grow until the residuals on their rims are small enough.
+
+If the energy has risen above the screened one by then, the loop goes back to the screening.
+"""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from mpi4py import MPI
+
+from fdloc.linalg.probe import Undecided
+from fdloc.localization.local import LocalStates
+from fdloc.localization.screening import wells
+from fdloc.localization.seeds import Seed, seed_states
+from fdloc.model.lattice import Lattice
+from fdloc.model.windows import Window
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.parallel import on_first_rank
+
+logger = logging.getLogger(__name__)
+
+R = TypeVar("R", covariant=True)
+
+_MAX_ROUNDS = 15
+
+
+class NotLocalized(Exception):
+    """Windows will not pay off. The argument says why. All ranks raise it together."""
+
+
+@dataclass(frozen=True, eq=False)
+class Growth:
+    """Some pairs of a window, and the residuals that they are to have on its rim."""
+
+    states: LocalStates
+    pairs: Array
+    targets: Array
+
+
+class Occupants(Protocol[R]):
+    """What lives in the wells. Every method is collective."""
+
+    level: float
+    """Wells whose states all lie above this energy hold nothing of it."""
+    margin: float
+    """The share of the level's height by which to screen higher."""
+    seed_counts: Sequence[tuple[int, int]]
+    """The least and the most seeds to try, in turn."""
+
+    def start(self, seeds: list[Seed], asked: int) -> bool:
+        """Set the level from seeds. False if they are too few for that."""
+
+    def occupy(self, windows: list[Window], screened: float) -> list[Growth]:
+        """Take in the windows of all wells below an energy. Returns what must grow."""
+
+    def enlarge(self, windows: list[Window]) -> list[Growth]:
+        """Solve again, with a larger window for each entry of the last list. Returns the next."""
+
+    def result(self) -> R:
+        """The answer, once nothing is left to grow."""
+
+
+def localize(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> R | None:
+    """The occupants' result, or None if they are not localized enough for windows."""
+    try:
+        _seed(lattice, occupants, comm)
+        screened, growing = -math.inf, list[Growth]()
+        for _ in range(_MAX_ROUNDS):
+            if growing:
+                growing = occupants.enlarge(_larger(lattice, growing, comm))
+            elif (level := occupants.level) >= screened:
+                screened = level + occupants.margin * (level - lattice.potential.floor)
+                if not (found := wells(lattice, screened, comm)):
+                    raise NotLocalized("the wells are not separate")
+                growing = occupants.occupy(found, screened)
+            else:
+                return occupants.result()
+        raise NotLocalized("the windows do not settle")
+    except (NotLocalized, Undecided) as reason:
+        logger.info("turning to a global iteration: %s", reason)
+        return None
+
+
+def _seed(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> None:
+    for least, most in occupants.seed_counts:
+        seeds = seed_states(lattice, least, most, comm)
+        if seeds and occupants.start(seeds, most):
+            return
+        if len(seeds) < most:
+            break
+    raise NotLocalized("the box is small against the states")
+
+
+def _larger(lattice: Lattice, growing: list[Growth], comm: MPI.Comm) -> list[Window]:
+    return on_first_rank(
+        comm, lambda: [each.states.larger(lattice, each.pairs, each.targets) for each in growing]
+    )

@@ -1,0 +1,168 @@
+/* The sweeps and the labelling of envelope.py. Compiled once for each DIM, in single precision. */
+#include <math.h>
+
+#include "common.h"
+
+enum { OPEN, WALL, WRAPPED }; /* as `Face` in model/lattice.py */
+
+typedef struct {
+  long cells[3], splits; /* each cell is halved `splits` times */
+  long ends[3][2];
+  /* H - energy is scaled by `scale`. Its diagonal grows by `wall` times the coupling at a wall. */
+  double coupling[3], energy, scale, wall, rim;
+} Setup;
+
+/* An array of split cells with a layer of padding. All its strides are odd, so the even entries are
+ * the red cells of a checkerboard and the odd ones the black. `half` is the room for each colour. */
+typedef struct {
+  long n[3], stride[3], half;
+} Padded;
+
+static Padded padded(const Setup *s) {
+  const long *c = s->cells, r = s->splits;
+  const long n0 = RI ? (c[0] << r) + 2 : 1, n1 = RJ ? (c[1] << r) + 2 : 1, n2 = (c[2] << r) + 2;
+  const long line = n2 | 1, plane = n1 * line | 1;
+  return (Padded){{n0, n1, n2}, {plane, line, 1}, (n0 * plane / 2 + 2 * LANES) & -LANES};
+}
+
+/* The numbers that `envelope` needs as scratch space. */
+void room(const Setup *s, long *size) { *size = 4 * padded(s).half + 2 * padded(s).n[2]; }
+
+/* Entry p of an array that is stored by colours, and the copies of a row into and out of it. */
+#define CELL(v, p) (v)[((p) & 1) * half + ((p) >> 1)]
+
+INLINE void put(const real *restrict row, long n, real *v, long half, long at) {
+  real *restrict first = &CELL(v, at), *restrict second = &CELL(v, at + 1);
+  for (long k = 0; k < n / 2; k++) first[k] = row[2 * k], second[k] = row[2 * k + 1];
+  if (n % 2) first[n / 2] = row[n - 1];
+}
+
+INLINE void get(real *restrict row, long n, const real *v, long half, long at) {
+  const real *first = &CELL(v, at), *second = &CELL(v, at + 1);
+  for (long k = 0; k < n / 2; k++) row[2 * k] = first[k], row[2 * k + 1] = second[k];
+  if (n % 2) row[n - 1] = first[n / 2];
+}
+
+/* At how many ends of this kind a layer lies, `inset` layers from the outside. */
+INLINE int touches(const Setup *s, const Padded *p, int axis, long at, long inset, long kind) {
+  if (axis < 3 - DIM) return 0;
+  return (at == inset && s->ends[axis][0] == kind) +
+         (at == p->n[axis] - 1 - inset && s->ends[axis][1] == kind);
+}
+
+/* The gain 1/diagonal of the inner cells of row (i, j). */
+static void gains(const Setup *s, const Padded *p, const double *values, long i, long j, real *g) {
+  const long n = p->n[2] - 2, r = s->splits;
+  const double *c = s->coupling, energy = s->energy, scale = s->scale;
+  const double walls = c[0] * touches(s, p, 0, i, 1, WALL) + c[1] * touches(s, p, 1, j, 1, WALL);
+  const double base = 2 * (c[0] + c[1] + c[2]) + s->wall * walls;
+  values += (((i - RI) >> r) * s->cells[1] + ((j - RJ) >> r)) * s->cells[2];
+  if (r) for (long k = 0; k < n; k++) g[k] = (values[k >> r] - energy) * scale + base;
+  else for (long k = 0; k < n; k++) g[k] = (values[k] - energy) * scale + base;
+  g[0] += s->wall * c[2] * (s->ends[2][0] == WALL);
+  g[n - 1] += s->wall * c[2] * (s->ends[2][1] == WALL);
+  for (long k = 0; k < n; k++) g[k] = 1 / (g[k] > 1e-12f ? MIN(g[k], 1e6f) : 1e-12f);
+}
+
+/* v = 1 inside, and the boundary values in the padding, where an infinite gain keeps them. */
+static void prepare(const Setup *s, const Padded *p, const double *values, real *v, real *gain,
+                    real *row) {
+  const long n = p->n[2], half = p->half;
+  for (long q = 0; q < 2 * half; q++) v[q] = 0, gain[q] = INFINITY;
+  for (long i = 0; i < p->n[0]; i++)
+    for (long j = 0; j < p->n[1]; j++) {
+      const long at = i * p->stride[0] + j * p->stride[1];
+      const int inside = i >= RI && i < p->n[0] - RI && j >= RJ && j < p->n[1] - RJ;
+      const int open = touches(s, p, 0, i, 0, OPEN) || touches(s, p, 1, j, 0, OPEN);
+      for (long k = 0; k < n; k++) row[k] = inside ? 1 : s->rim * open;
+      row[0] = s->rim * (s->ends[2][0] == OPEN), row[n - 1] = s->rim * (s->ends[2][1] == OPEN);
+      put(row, n, v, half, at);
+      if (inside) gains(s, p, values, i, j, row), put(row, n - 2, gain, half, at + 1);
+    }
+}
+
+static void wrap(const Setup *s, const Padded *p, real *v) {
+  const long half = p->half, *n = p->n, *stride = p->stride;
+  for (int a = 3 - DIM; a < 3; a++) {
+    const int b = a == 0, c = a == 2 ? 1 : 2; /* the other axes */
+    if (s->ends[a][0] != WRAPPED) continue;
+    for (long i = 0; i < n[b]; i++)
+      for (long j = 0; j < n[c]; j++) {
+        const long first = i * stride[b] + j * stride[c], last = first + (n[a] - 1) * stride[a];
+        CELL(v, first) = CELL(v, last - stride[a]), CELL(v, last) = CELL(v, first + stride[a]);
+      }
+  }
+}
+
+/* Updates one colour from the other. Returns whether any of its cells is still at 1. */
+static int sweep(const Setup *s, const Padded *p, int colour, const real *gain, real *v) {
+  const real c0 = s->coupling[0], c1 = s->coupling[1], c2 = s->coupling[2];
+  const long line = p->stride[1] / 2, plane = p->stride[0] / 2;
+  const long first = RI * p->stride[0] + RJ * p->stride[1] + 1;
+  const long last = first + (p->n[2] - 3) + RI * (p->n[0] - 3) * p->stride[0] +
+                    RJ * (p->n[1] - 3) * p->stride[1];
+  /* The neighbours of own[q] lie around other[q - 1] and other[q]. */
+  const real *restrict other = v + !colour * p->half + colour, *g = gain + colour * p->half;
+  real *restrict own = v + colour * p->half;
+  int alive = 0;
+  for (long q = (first + 1 - colour) / 2; q < (last + 2 - colour) / 2; q++) {
+    real sum = c2 * (other[q - 1] + other[q]);
+    if (RJ) sum += c1 * (other[q - 1 - line] + other[q + line]);
+    if (RI) sum += c0 * (other[q - 1 - plane] + other[q + plane]);
+    own[q] = MIN(sum * g[q], own[q]); /* which passes over the NaN of 0 times infinity */
+    alive |= own[q] >= 1;
+  }
+  return alive;
+}
+
+/* Sweeps v <- min(v, gain * coupled neighbours) over the two colours in turn, or with `brief` only
+ * until no cell is at 1. `out` gets the maximum on each unsplit cell. */
+void envelope(const Setup *s, const double *values, long sweeps, long brief, real *scratch, real *out) {
+  const Padded p = padded(s);
+  const long r = s->splits, *cells = s->cells, n = p.n[2] - 2;
+  real *v = scratch, *gain = v + 2 * p.half, *row = gain + 2 * p.half;
+  FLUSH_SUBNORMALS;
+  prepare(s, &p, values, v, gain, row);
+  for (long done = 0, alive = 1; done < sweeps && (alive || !brief); done += 2) {
+    wrap(s, &p, v), alive = sweep(s, &p, 0, gain, v);
+    wrap(s, &p, v), alive |= sweep(s, &p, 1, gain, v);
+  }
+  if (r) memset(out, 0, cells[0] * cells[1] * cells[2] * sizeof(real));
+  EACH_ROW(p.n) {
+    real *target = out + (((i - RI) >> r) * cells[1] + ((j - RJ) >> r)) * cells[2];
+    get(r ? row : target, n, v, p.half, i * p.stride[0] + j * p.stride[1] + 1);
+    if (r) for (long k = 0; k < n; k++) target[k >> r] = row[k] > target[k >> r] ? row[k] : target[k >> r];
+  }
+  KEEP_SUBNORMALS;
+}
+
+/* Collects the marked cells that are connected to each peak, and clears their marks.
+ *
+ * `cells` gets their coordinates, which run on across a periodic seam. Peak k's end at ends[k]: it
+ * has none if an earlier peak has taken them. */
+void flood(const long *shape, const long *periodic, char *marks, long count, const long *peaks,
+           long (*cells)[DIM], long *ends) {
+  long found = 0, strides[DIM];
+  for (long a = DIM - 1, stride = 1; a >= 0; stride *= shape[a--]) strides[a] = stride;
+  for (long k = 0; k < count; ends[k++] = found) {
+    if (!marks[peaks[k]]) continue;
+    marks[peaks[k]] = 0;
+    for (int a = 0; a < DIM; a++) cells[found][a] = peaks[k] / strides[a] % shape[a];
+    for (long next = found++; next < found; next++) {
+      long inside[DIM], at = 0;
+      for (int a = 0; a < DIM; a++) {
+        inside[a] = periodic[a] ? (cells[next][a] % shape[a] + shape[a]) % shape[a] : cells[next][a];
+        at += inside[a] * strides[a];
+      }
+      for (int a = 0; a < DIM; a++)
+        for (long step = -1; step <= 1; step += 2) {
+          const int beyond = inside[a] + step < 0 || inside[a] + step >= shape[a];
+          char *mark = marks + at + (beyond ? 1 - shape[a] : 1) * step * strides[a];
+          if ((beyond && !periodic[a]) || !*mark) continue;
+          *mark = 0;
+          memcpy(cells[found], cells[next], sizeof *cells);
+          cells[found++][a] += step;
+        }
+    }
+  }
+}

@@ -1,0 +1,137 @@
+"""States on a window, measured as functions on the whole box."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdloc.linalg import dense
+from fdloc.model.fields import Patch
+from fdloc.model.lattice import Lattice
+from fdloc.model.windows import Window, overlaps
+from fdloc.runtime.arrays import Array, Block
+from fdloc.systems.stencil.system import StencilSystem
+
+X, MX, R = range(3)
+"""The parts of a Ritz pair: the function x, its image Mx, and the residual r = Ax − θMx."""
+
+
+@dataclass(frozen=True, eq=False)
+class LocalStates:
+    """Ritz pairs on a window, extended by zero.
+
+    A global residual has a part inside the window, which iterating removes, and a part on its rim,
+    which only a larger window does.
+
+    Attributes
+    ----------
+    start, parts
+        The first node of the window's rim, and from there x, Mx and r, of shape (3, pairs, *nodes).
+    products
+        The Euclidean inner products among x, Mx and r, of shape (3, pairs, 3, pairs).
+    inner
+        The norm of each residual inside the window.
+    faces
+        Its norm on each face of the rim, of shape (pairs, axes, 2).
+    rim
+        Its norm on the whole rim.
+    rates
+        How fast, per ε-cell, each function decays towards each face.
+    lowest
+        How low each value may sink when the window grows.
+    """
+
+    window: Window
+    values: Array
+    start: tuple[int, ...]
+    parts: Array
+    products: Array
+    inner: Array
+    faces: Array
+    rim: Array
+    rates: Array
+    lowest: Array
+
+    @property
+    def patch(self) -> Patch:
+        """The functions x."""
+        return Patch(self.start, self.parts[X])
+
+    def cut(self, parts: slice, nodes: tuple[slice, ...]) -> Block:
+        """Some parts of the pairs on a sub-box of the patch, as rows."""
+        rows = self.parts[parts, :, *nodes]
+        return rows.reshape(len(rows) * len(self.values), -1)
+
+    def larger(self, lattice: Lattice, pairs: Array, targets: Array) -> Window:
+        """A window on whose rim the residuals of some pairs should meet their targets."""
+        excess = self.faces[pairs] * (math.sqrt(2 * lattice.box.dim) / targets[:, None, None])
+        needed = (np.log(np.maximum(excess, 1)) / self.rates[pairs]).max(axis=0).tolist()
+        window = []
+        for cells, sides in zip(self.window, needed, strict=True):
+            before, after = (math.ceil(min(more, 1.5 * len(cells))) for more in sides)
+            window.append(range(cells.start - before, cells.stop + after))
+        return lattice.on(tuple(window)).window
+
+
+def _parts(lattice: Lattice, functions: Patch, values: Array) -> tuple[Array, Block]:
+    """x, Mx and r on a window and its rim, for functions that vanish outside the window.
+
+    They come as arrays over the nodes, and as the padded rows of which those are a view.
+    """
+    around = StencilSystem(lattice.on(lattice.window, 1))
+    rows = np.zeros((3, len(values), around.size))
+    parts = rows.reshape(3, -1, *around.layout.shape)[:, *around.layout.interior]
+    for here, there in overlaps(around.lattice.nodes, functions.nodes, lattice.period):
+        parts[X][:, *here] = functions.values[:, *there]
+    around.apply(rows[X], (rows[R], rows[MX]))
+    rows[R] -= values[:, None] * rows[MX]
+    return parts, rows.reshape(-1, around.size)
+
+
+def _decay_rates(x: Array, per_cell: int) -> Array:
+    """How fast, per ε-cell, the functions fall from their peaks towards each face."""
+    rates, axes = np.full((len(x), x.ndim - 1, 2), 0.1), range(x.ndim)
+    for axis in axes[1:]:
+        for k, squares in enumerate(np.einsum(x, axes, x, axes, [0, axis])):
+            for side, profile in enumerate((squares[::-1], squares)):
+                peak, near_rim = profile.argmax(), max(len(profile) - 2 * per_cell - 1, 0)
+                if near_rim > peak and profile[near_rim] > 0:
+                    fall = (math.log(profile[peak]) - math.log(profile[near_rim])) / 2
+                    rates[k, axis - 1, side] = max(fall * per_cell / (near_rim - peak), 0.02)
+    return rates
+
+
+class WindowSystem(StencilSystem):
+    """The system on a window, which can also measure its functions against the whole box."""
+
+    def measure(self, x: Block, values: Array, inner: Array) -> LocalStates:
+        """Extend Ritz pairs by zero. `inner` holds the norms of their residuals on the window."""
+        lattice, period = self.lattice, self.lattice.period
+        inside = Patch(lattice.first_node, self.layout.view(x)[self.layout.interior])
+        parts, rows = _parts(lattice, inside, values)
+        patch = Patch(lattice.on(lattice.window, 1).first_node, parts[X])
+        faces = np.zeros((len(x), lattice.box.dim, 2))
+        for axis, (own, outer) in enumerate(zip(lattice.nodes, patch.nodes, strict=True)):
+            for side, node in enumerate((own.start - 1, own.stop)):
+                index = (node - outer.start) % period[axis] if period[axis] else node - outer.start
+                if 0 <= index < len(outer) and not lattice.periodic[axis]:
+                    face = parts[R].swapaxes(1, axis + 1)[:, index].reshape(len(x), -1)
+                    faces[:, axis, side] = np.linalg.norm(face, axis=1)
+        faces /= self.lumped_mass**0.5
+        squares, spacing = (faces**2).sum(axis=(1, 2)), lattice.box.spacing
+        # Moving a Dirichlet wall outwards lowers an eigenvalue at the rate ∫(∂u/∂n)² (Hadamard).
+        # The rate is taken to last for half the window's width, though it decays exponentially.
+        rate = squares * max(spacing) / lattice.per_cell
+        lowest = values - inner - rate * max(np.multiply(lattice.shape, spacing)) / 2
+        return LocalStates(
+            window=lattice.window,
+            values=values,
+            start=patch.start,
+            parts=parts.copy(),
+            products=dense.products(rows, rows).reshape(3, len(x), 3, len(x)),
+            inner=inner,
+            faces=faces,
+            rim=np.sqrt(squares),
+            rates=_decay_rates(patch.values, lattice.per_cell),
+            lowest=lowest,
+        )

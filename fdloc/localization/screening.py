@@ -1,0 +1,136 @@
+"""Find, from the envelope on the ε-level, the places where states below an energy can live."""
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc import margins
+from fdloc.localization.envelope import Tiling, components, envelope
+from fdloc.model.lattice import Lattice
+from fdloc.model.windows import Window, volume
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.sharing import shared_map
+
+_SEED_RADIUS = 4.5  # of a promising window, over its state's wavenumber
+_DURATION = 40  # of the envelope's decay, over the wells' depth: a well 5 % too shallow loses e²
+_MAX_SWEEPS = 4000
+
+
+def _stiffness(lattice: Lattice) -> float:
+    """The diagonal of H without the potential: a sweep is a time step of its inverse."""
+    return sum(2 / side**2 for side in lattice.box.spacing)
+
+
+def promising(lattice: Lattice, count: int, comm: MPI.Comm) -> list[Window]:
+    """Up to `count` disjoint windows around the wells that look deepest.
+
+    At τ = min V the envelope decays everywhere, and slowest in the deepest wells. Its rate of
+    decay estimates a well's energy, and so the width of its state.
+    """
+    dim, windows = lattice.box.dim, list[Window]()
+    sweeps, floor = 4 * dim, lattice.potential.floor
+    while sweeps < _MAX_SWEEPS:
+        sweeps *= 2
+        cells, heights = _highest(lattice, floor, sweeps, count * 12**dim, comm)
+        if heights.max() > 0.5 and heights.min() > 1e-3:
+            continue
+        rates = -np.log(heights.clip(1e-30, 0.99)) * (_stiffness(lattice) / sweeps)
+        windows = _disjoint(lattice, cells, heights, np.sqrt(rates), count)
+        if len(windows) < count or rates.min() * sweeps > 2 * _stiffness(lattice):
+            break
+    return windows
+
+
+def _highest(
+    lattice: Lattice, energy: float, sweeps: int, count: int, comm: MPI.Comm
+) -> tuple[Array, Array]:
+    """The cells where the envelope is highest, as columns, and its values there."""
+    tiling = Tiling(lattice, sweeps, comm)
+    seen = list[Array]()  # the highest values on this rank so far
+
+    def candidates(tile: Window) -> tuple[Array, Array]:
+        v = tiling.envelope(tile, lattice.potential.typical, energy, 0.0)
+        if sum(map(len, seen)) < count:
+            best = _top(v, count)
+        else:
+            seen[:] = [np.partition(np.concatenate(seen), -count)[-count:]]
+            best = np.flatnonzero(v >= seen[0][0])
+            best = best[_top(v[best], count)]
+        seen.append(v[best])
+        return best, seen[-1]
+
+    cells, heights = tiling.joined(candidates)
+    best = _top(heights, count)
+    coordinates = np.array(np.unravel_index(cells[best], lattice.shape), np.int32)
+    return coordinates, heights[best].astype(float)
+
+
+def _top(values: Array, count: int) -> Array:
+    """The places of the `count` highest values, in their own order. Of equals, the first win."""
+    if len(values) <= count:
+        return np.arange(len(values))
+    least = np.partition(values, -count)[-count]
+    chosen = values > least
+    chosen[np.flatnonzero(values == least)[: count - np.count_nonzero(chosen)]] = True
+    return np.flatnonzero(chosen)
+
+
+def _disjoint(
+    lattice: Lattice, cells: Array, heights: Array, wavenumbers: Array, count: int
+) -> list[Window]:
+    """Windows around the highest cells that lie far enough apart."""
+    box, windows, free = lattice.box, list[Window](), heights.copy()
+    radii = np.ceil(_SEED_RADIUS / np.outer(box.spacing, wavenumbers)).clip(2, max(box.cells))
+    radii = radii.astype(cells.dtype)
+    while len(windows) < count and free[first := free.argmax()] >= 0:
+        around = zip(cells[:, first].tolist(), radii[:, first].tolist(), strict=True)
+        windows.append(lattice.on(tuple(range(c - r, c + r + 1) for c, r in around)).window)
+        distance = np.abs(cells - cells[:, first, None])
+        if all(lattice.wraps):
+            distance = np.minimum(distance, np.array(box.cells)[:, None] - distance)
+        free[(distance <= radii + radii[:, first, None]).all(axis=0)] = -1
+    return windows
+
+
+def wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Window] | None:
+    """Windows around all wells that may hold a state below `energy`. None if they fill the box."""
+    potential = lattice.potential
+    sample = potential.typical.ravel()[:: 1 + 2 * (volume(lattice.window) // 30_000)]
+    depths = np.maximum(energy - sample, 0)
+    below = np.count_nonzero(depths)
+    depth = 2 * depths.sum() / below if below else energy - potential.floor
+    sweeps = math.ceil(min(_DURATION * _stiffness(lattice) / depth, _MAX_SWEEPS))
+    tiling = Tiling(lattice, sweeps, comm)
+
+    def mark(tile: Window) -> tuple[Array, Array]:
+        v = tiling.envelope(tile, potential.lower, energy, 1.0)
+        marked = np.flatnonzero(v > 1.001 * margins.WELL_RIM)
+        return marked, v[marked] >= 1
+
+    def look_closer(cells: Array) -> list[Window]:
+        """H on halved cells is four times nearer the truth, and rules out most wells."""
+        near = lattice.on(_enclosing(cells), 1)
+        v = envelope(
+            near, potential.lower, energy, 3 * sweeps, margins.WELL_RIM, splits=1, brief=True
+        ).ravel()
+        if v.max() < 1:
+            return []
+        start = [part.start for part in near.window]
+        own = np.ravel_multi_index(tuple(((cells - start) % lattice.shape).T), near.shape)
+        found = components(
+            near.shape, near.periodic, own[v[own] > 1.001 * margins.WELL_RIM], own[v[own] >= 1]
+        )
+        return [lattice.on(_enclosing(part + start), 1).window for part in found]
+
+    marked, peaks = tiling.joined(mark)
+    if len(marked) > 0.7 * volume(lattice.window):
+        return None
+    rough = components(lattice.shape, lattice.periodic, marked, marked[peaks])
+    found = shared_map(comm, look_closer, rough, [len(cells) for cells in rough])
+    return [window for part in found for window in part]
+
+
+def _enclosing(cells: Array) -> Window:
+    """The smallest window that holds cells with these coordinates."""
+    return tuple(range(numbers.min(), numbers.max() + 1) for numbers in cells.T)

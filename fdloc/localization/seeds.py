@@ -1,0 +1,57 @@
+"""Rough ground states of disjoint windows around the wells that look deepest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc.linalg.lobpcg import Lobpcg
+from fdloc.localization.screening import promising
+from fdloc.model.fields import Patch
+from fdloc.model.lattice import Lattice
+from fdloc.model.windows import Window, volume
+from fdloc.runtime.sharing import shared_map
+from fdloc.systems.stencil.system import StencilSystem
+
+_SMALL = 12_000  # unknowns, up to which a global iteration is quicker than screening
+_MAX_STEPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Seed:
+    """A normalized function on a window, with its energy and ∫u⁴."""
+
+    patch: Patch
+    energy: float
+    quartic: float
+
+
+def seed_states(lattice: Lattice, least: int, count: int, comm: MPI.Comm) -> list[Seed]:
+    """From `least` to `count` seeds by ascending energy, or none if the box is too small.
+
+    Their supports are disjoint, so the k-th energy is an upper bound for λ_k.
+    """
+    if lattice.unknowns <= _SMALL:
+        return []
+    floor = lattice.potential.floor
+    if lattice.potential.typical.max() == floor:  # no wells at all
+        return []
+    windows = promising(lattice, count, comm)
+    if len(windows) < least or sum(map(volume, windows)) > 0.6 * volume(lattice.window):
+        return []
+
+    def solve(window: Window) -> Seed:
+        system = StencilSystem(lattice.on(window))
+        precondition = system.preconditioner(floor)
+        block = Lobpcg(system, precondition(system.free[None].astype(float)))
+        for _ in range(_MAX_STEPS):
+            before = block.values[0]
+            block.step(precondition, np.ones(1, bool))
+            if before - block.values[0] < 2e-3 * (before - floor):
+                break
+        u = block.x * np.sign(block.x.sum())
+        quartic = u[0] @ system.interaction(u[0], u)[0]
+        return Seed(system.patch(u), float(block.values[0]), float(quartic))
+
+    seeds = shared_map(comm, solve, windows, [*map(volume, windows)])
+    return sorted(seeds, key=lambda seed: seed.energy)

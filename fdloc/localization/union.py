@@ -1,0 +1,96 @@
+"""Disjoint windows as one system, with each window held by one rank."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc.linalg.pencil import Pencil, Preconditioner
+from fdloc.localization.local import LocalStates, WindowSystem
+from fdloc.model.fields import GridFields
+from fdloc.model.lattice import Lattice
+from fdloc.model.windows import Window, overlaps, volume
+from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.sharing import balance
+
+
+def merged(lattice: Lattice, windows: Sequence[Window]) -> list[Window]:
+    """Windows that cover the given ones and stay two cells apart, so that no rims meet."""
+    period = [n * wraps for n, wraps in zip(lattice.box.cells, lattice.wraps, strict=True)]
+    waiting, done = list(windows), list[Window]()
+    while waiting:
+        window = waiting.pop()
+        wide = tuple(range(cells.start - 2, cells.stop + 2) for cells in window)
+        other = next((each for each in done if any(overlaps(wide, each, period))), None)
+        if other is None:
+            done.append(window)
+            continue
+        done.remove(other)
+        hull = []
+        for a, b, n in zip(window, other, period, strict=True):
+            spans = (range(min(a.start, b.start + t), max(a.stop, b.stop + t)) for t in (-n, 0, n))
+            hull.append(min(spans, key=len))
+        waiting.append(lattice.on(tuple(hull)).window)
+    return done
+
+
+class WindowUnion(Pencil):
+    """The direct sum of the systems on disjoint windows."""
+
+    def __init__(self, lattice: Lattice, windows: Sequence[Window], comm: MPI.Comm):
+        self.comm, self.floor = comm, lattice.potential.floor
+        self.unknowns = sum(lattice.on(window).unknowns for window in windows)
+        mine = balance(comm, [*map(volume, windows)])
+        self._systems = [WindowSystem(lattice.on(windows[index])) for index in mine]
+        ends = np.cumsum([0, *(system.size for system in self._systems)])
+        self._parts = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        self.size = int(ends[-1])
+        self.lumped_mass = np.array(math.prod(lattice.fine.spacing))
+        self.free = np.concatenate([np.zeros(0, bool), *(system.free for system in self._systems)])
+
+    def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
+        ax, mx = out or (np.empty_like(x), np.empty_like(x))
+        for system, part in zip(self._systems, self._parts, strict=True):
+            ax[:, part], mx[:, part] = system.apply(np.ascontiguousarray(x[:, part]))
+        return ax, mx
+
+    def interaction(self, state: Array, x: Block) -> Block:
+        return self._joined(
+            len(x), lambda system, part: system.interaction(state[part], x[:, part])
+        )
+
+    def preconditioner(
+        self, shift: float, density: Array | None = None, spare: Preconditioner | None = None
+    ) -> Preconditioner:
+        cycles = [
+            system.preconditioner(shift, None if density is None else density[part])
+            for system, part in zip(self._systems, self._parts, strict=True)
+        ]
+
+        def precondition(b: Block, out: Block | None = None) -> Block:
+            out = np.empty_like(b) if out is None else out
+            for cycle, part in zip(cycles, self._parts, strict=True):
+                out[:, part] = cycle(b[:, part])
+            return out
+
+        return precondition
+
+    def vectors(self, fields: GridFields) -> Block:
+        """Functions cut to the windows."""
+        return self._joined(len(fields), lambda system, _: system.vectors(fields))
+
+    def measure(self, u: Array, value: float) -> list[LocalStates]:
+        """A function's piece on each window, on all ranks, with its linear residual on the rim.
+
+        That lacks the cubic term, which on the rim is smaller by the square of a tiny amplitude.
+        """
+        mine = [
+            system.measure(u[None, part], np.array([value]), np.zeros(1))
+            for system, part in zip(self._systems, self._parts, strict=True)
+        ]
+        return [piece for pieces in self.comm.allgather(mine) for piece in pieces]
+
+    def _joined(self, rows: int, piece: Callable[[WindowSystem, slice], Block]) -> Block:
+        pieces = map(piece, self._systems, self._parts)
+        return np.hstack([np.zeros((rows, 0)), *pieces])

@@ -1,0 +1,74 @@
+"""The margins on which it rests that no state is missed, each with its reason.
+
+Numbers that only steer the speed stay where they are used. A *height* is the distance of the
+highest wanted energy from the bottom of the potential.
+"""
+
+# ---- Screening
+
+WALL_COST = 1.44
+"""What a Dirichlet wall adds to the cell beside it, over h². Hardy's inequality gives j₀²/4."""
+
+WELL_RIM = 0.08
+"""A well's first window ends where the envelope falls below this, and so under 1 % of a state's
+peak density. `WINDOW_LIFT` allows for what is cut off."""
+
+CONDENSATE_SCREENING = 0.02
+"""Wells are screened this share of the height above the chemical potential. That bounds the gap
+of all other wells from below, and lets the chemical potential rise a little as windows change."""
+
+# ---- Windows
+
+WINDOW_LIFT = 0.03
+"""The share of the height by which a well's first window may raise a state. Its survey looks that
+much higher. This is the one step of the windows route that rests on experience alone."""
+
+SURVEY_BLOCK = 1.5
+"""Ritz pairs within so many `WINDOW_LIFT` above the wanted ones count as found, and are kept. More
+than 1, so that the probe does not stumble over a rough pair just above its energy."""
+
+SURVEY_RESIDUAL = 0.3
+"""A surveyed pair is iterated until its residual is this share of its distance from the highest
+wanted energy. It then holds under a tenth of any state on the other side of that energy."""
+
+CLUSTER_GAP = 2e-3
+"""States within this share of the height above the last wanted one are converged too. All others
+then lie a known gap away, which Kato and Temple's bound needs."""
+
+NEW_STATE = 0.4
+"""A window's function is a further state if this much of its mass lies outside those taken before.
+A second copy of a state has next to none, and a different state nearly all."""
+
+SPREAD_STATE = 0.6
+"""The same for a combination of one window's functions. Higher, as their errors add up in it."""
+
+# ---- Residuals
+
+RESIDUAL_SAFETY = 0.5
+"""Residuals are held to this share of what Kato and Temple's bound allows, which quarters the
+error. The errors in a cluster add up."""
+
+TRUSTED_GAP = 0.7
+"""The share of the distance from the wanted states to the last guard that counts as their gap. The
+guard's Ritz value is only an upper bound."""
+
+GUARD_RESIDUAL = 0.3
+"""A guard's residual must be below this share of its distance from the wanted states. It then
+holds under a tenth of any state among them."""
+
+LOOSEST_ERROR = 1e-3
+"""However loose the tolerance, the global route resolves eigenvalues to this share of their
+height. Rougher states would blind the probe."""
+
+# ---- The probe
+
+PROBE_REDUCTION = 1e-4
+"""The probe's residual must fall by this factor. It cannot, if the noise held more of a state."""
+
+PROBE_CHANCE = 1e-3
+"""The residual must also fall to this share of what the noise is expected to hold of any state.
+That is about the chance that it holds less."""
+
+PROBE_SLACK = 0.5
+"""The probe looks this share of the tolerance below the last value. A state missed above that
+would change no value by more than the tolerance."""

@@ -1,0 +1,1 @@
+"""What is solved: boxes, coefficients, the UFL forms and Firedrake's meshes."""

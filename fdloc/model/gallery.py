@@ -1,0 +1,178 @@
+"""The families of `fdloc.potentials`."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from fdloc.model.box import Box
+from fdloc.model.potential import Potential
+from fdloc.runtime import checks, memory
+from fdloc.runtime.arrays import Array
+
+
+class _Draw:
+    """The checked arguments that all families share."""
+
+    def __init__(
+        self, dim: int, level: int, seed: int, alpha: float, beta: float | None, *place: Any
+    ) -> None:
+        dim, level = checks.integer("dim", dim, 1, 3), checks.integer("level", level)
+        memory.require(20 * 2.0 ** min(dim * level, 200), f"a {dim}D potential of level {level}")
+        self.box = Box((2**level,) * dim, *place)
+        self.epsilon = min(self.box.spacing)
+        self.alpha = checks.real("alpha", alpha)
+        self.beta = checks.real("beta", 5 / self.epsilon**2 if beta is None else beta)
+        seed = checks.integer("seed", seed)
+        self.random = np.random.default_rng(seed)
+        self._source = {"seed": seed, "alpha": self.alpha, "beta": self.beta}
+
+    @property
+    def range(self) -> tuple[float, float]:
+        if self.beta < self.alpha:
+            raise ValueError(
+                f"beta must be at least alpha = {self.alpha:g}, got {self.beta:g}; the defaults "
+                "are alpha = 1 and beta = 5/ε², so a large box needs one of them set"
+            )
+        return self.alpha, self.beta
+
+    def two_valued(self, low: Array) -> Array:
+        return np.where(low, *self.range)
+
+    def potential(self, family: str, values: Array, **more: Any) -> Potential:
+        result = Potential(values, self.box.lengths, self.box.origin)
+        result.source = {"family": family, **self._source, **more}
+        return result
+
+
+def uniform(
+    dim: int,
+    level: int,
+    *,
+    seed: int,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    lengths: Any = None,
+    origin: Any = None,
+) -> Potential:
+    """Independent cell values, uniform on [α, β]: the paper's "fully random" potential."""
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    return draw.potential("uniform", draw.random.uniform(*draw.range, draw.box.cells))
+
+
+def checkerboard(
+    dim: int,
+    level: int,
+    *,
+    seed: int,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    lengths: Any = None,
+    origin: Any = None,
+) -> Potential:
+    """Independent cell values, α or β with equal probability."""
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    return draw.potential("checkerboard", draw.two_valued(draw.random.random(draw.box.cells) < 0.5))
+
+
+def tensorized(
+    dim: int,
+    level: int,
+    *,
+    seed: int,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    lengths: Any = None,
+    origin: Any = None,
+) -> Potential:
+    """α where a 1D checkerboard along every axis is α, and β elsewhere: valleys are boxes."""
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    low = reduce(np.logical_and.outer, [draw.random.random(n) < 0.5 for n in draw.box.cells])
+    return draw.potential("tensorized", draw.two_valued(low))
+
+
+def periodic(
+    dim: int,
+    level: int,
+    *,
+    seed: int | None = None,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    period: int = 2,
+    lengths: Any = None,
+    origin: Any = None,
+) -> Potential:
+    """A lattice of equal α-valleys, half a `period` of cells wide, between β-walls.
+
+    Nothing is random: `seed` is accepted only so that the families can stand in for each other.
+    """
+    draw = _Draw(dim, level, 0 if seed is None else seed, alpha, beta, lengths, origin)
+    period = checks.integer("period", period, 2)
+    low = reduce(
+        np.logical_and.outer, [np.arange(n) % period < period // 2 for n in draw.box.cells]
+    )
+    return draw.potential("periodic", draw.two_valued(low), period=period)
+
+
+def speckle(
+    dim: int,
+    level: int,
+    *,
+    seed: int,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    correlation_length: float | None = None,
+    mean: float | None = None,
+    lengths: Any = None,
+    origin: Any = None,
+) -> Potential:
+    """The intensity of a fully developed laser speckle, which is periodic on the box.
+
+    The field is complex Gaussian, with wave vectors that fill the ball |k| ≤ 1/σ. So the intensity
+    follows an exponential law, and in 1D its correlation is mean²(1 + sinc²(s/σ)).
+
+    Parameters
+    ----------
+    correlation_length
+        σ, in the units of `lengths`. The default is ε, or an eighth of a tiny box. Below 2ε/π the
+        cells undersample the speckle.
+    mean
+        Scale the intensity to this mean, which is negative for an attractive speckle, in place of
+        stretching it to [α, β].
+    """
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    box = draw.box
+    memory.require(56.0 * np.prod(box.cells), f"a {dim}D speckle of level {level}")
+    sigma = (
+        min(draw.epsilon, max(box.lengths) / 8)
+        if correlation_length is None
+        else correlation_length
+    )
+    sigma = checks.real("correlation_length", sigma, 0)
+    if mean is not None and (beta is not None or alpha != 1):
+        raise ValueError("give a speckle either a mean, or alpha and beta, but not both")
+    waves = [
+        2 * np.pi * np.fft.fftfreq(n, side) for n, side in zip(box.cells, box.spacing, strict=True)
+    ]
+    aperture = reduce(np.add.outer, [(k * sigma) ** 2 for k in waves]) <= 1
+    if sigma == 0 or (modes := np.count_nonzero(aperture)) < 2:
+        raise ValueError(
+            f"correlation_length must be positive and at most {max(box.lengths) / (2 * np.pi):.3g} "
+            f"for a grain to fit in the box, got {sigma:g}; lower it or raise the level"
+        )
+    spectrum = np.zeros(box.cells, complex)
+    spectrum[aperture] = draw.random.normal(size=(modes, 2)) @ [1, 1j]
+    intensity = np.abs(np.fft.ifftn(spectrum)) ** 2
+    if mean is None:
+        values = Potential(intensity).scaled(*draw.range).values
+        return draw.potential("speckle", values, correlation_length=sigma)
+    values = intensity * ((mean := checks.real("mean", mean)) / intensity.mean())
+    return draw.potential(
+        "speckle", values, correlation_length=sigma, mean=mean, alpha=None, beta=None
+    )
+
+
+FAMILIES: dict[str, Callable[..., Potential]] = {
+    family.__name__: family for family in (uniform, checkerboard, tensorized, speckle, periodic)
+}

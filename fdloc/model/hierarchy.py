@@ -1,0 +1,145 @@
+"""Firedrake's meshes, spaces and transfers, from the ε-mesh up."""
+
+import math
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from fdloc.linalg.matrices import petsc_rows, submatrix
+from fdloc.model import forms
+from fdloc.model.box import Box
+from fdloc.runtime import backend
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.backend import fd
+
+
+def box_hierarchy(box: Box, refinements: int, periodic: bool, comm: MPI.Comm) -> Any:
+    """The meshes of a box. Extruding its last axis builds them some 50 times faster."""
+    if periodic and min(box.cells) < 3:
+        raise ValueError(
+            f"Firedrake's periodic meshes need 3 cells along each axis, got {box.cells}"
+        )
+    cells, lengths = box.cells[: max(box.dim - 1, 1)], box.lengths[: max(box.dim - 1, 1)]
+    if box.dim < 3:
+        base = (fd.PeriodicIntervalMesh if periodic else fd.IntervalMesh)(
+            *cells, *lengths, comm=comm
+        )
+    else:
+        rectangle = fd.PeriodicRectangleMesh if periodic else fd.RectangleMesh
+        base = rectangle(*cells, *lengths, quadrilateral=True, comm=comm)
+    hierarchy = fd.MeshHierarchy(base, refinements)
+    if box.dim > 1:
+        hierarchy = fd.ExtrudedMeshHierarchy(
+            hierarchy, box.lengths[-1], box.cells[-1], periodic=periodic
+        )
+    for mesh in hierarchy:
+        mesh.coordinates.dat.data[:] += box.origin
+    return hierarchy
+
+
+def mesh_hierarchy(mesh: Any, refinements: int) -> Any:
+    """The uniform refinements of a user's mesh."""
+    hierarchy = backend.refined(mesh, refinements)
+    if refinements and not backend.follows_geometry(mesh):
+        coarse, fine = (
+            np.array(
+                [
+                    fd.assemble(f * fd.dx(each))
+                    for x in fd.SpatialCoordinate(each)
+                    for f in (1, x**2)
+                ]
+            )
+            for each in (hierarchy[0], hierarchy[-1])
+        )
+        if not np.allclose(coarse, fine, rtol=1e-7, atol=0):
+            raise ValueError(
+                "Firedrake cannot refine this mesh without changing its shape; pass the fine mesh "
+                "with refinements=0"
+            )
+    return hierarchy
+
+
+def node_coordinates(space: Any) -> Array:
+    """The position of each owned node of a scalar space, of shape (nodes, dim)."""
+    mesh = space.mesh()
+    vectors = fd.VectorFunctionSpace(mesh, space.ufl_element())
+    positions = fd.Function(vectors).interpolate(fd.SpatialCoordinate(mesh))
+    return positions.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+
+
+def tiling(mesh: Any) -> Box:
+    """The bounding box of a mesh, in tiles that are no narrower than any of its cells."""
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    corners = points[backend.cell_nodes(mesh.coordinates.function_space())]
+    own = [corners.max((0, 1), initial=-np.inf), (-corners).max((0, 1), initial=-np.inf)]
+    high, low, widest = np.max(mesh.comm.allgather([*own, np.ptp(corners, 1).max(0, initial=0)]), 0)
+    lengths = high + low
+    return Box((lengths / widest + 1e-6).astype(int), lengths, -low)
+
+
+def one_cell_matrices(sides: tuple[float, ...]) -> tuple[Array, Array]:
+    """How the first corner of a cell couples to each corner, in the Laplacian and in the mass."""
+    mesh = box_hierarchy(Box((1,) * len(sides), sides), 0, False, MPI.COMM_SELF)[0]
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    order = np.lexsort(node_coordinates(space).round(6).T[::-1])
+    laplacian, mass = (
+        fd.assemble(form).petscmat[:, :][order[0], order].reshape((2,) * len(sides))
+        for form in (forms.schroedinger(u, v, fd.Constant(0)), forms.mass(u, v))
+    )
+    return laplacian, mass
+
+
+def _prolongation(coarse: Any, fine: Any) -> sparse.csr_array:
+    """This rank's rows of Firedrake's prolongation between two scalar Lagrange spaces.
+
+    `assemble_prolongation_aij` fails on extruded and periodic meshes, so `prolong` is probed: with
+    the functions that are 1 at the k-th node of every cell, and with those times its number.
+    """
+    numbers = fd.Function(coarse)
+    numbers.dat.data[:] = np.arange(*coarse.dof_dset.layout_vec.getOwnershipRange())
+    probe, result = fd.Function(backend.broken(coarse)), fd.Function(fine)
+    per_cell = coarse.finat_element.space_dimension()
+    labels = probe.interpolate(numbers).dat.data_ro.reshape(-1, per_cell).round()
+    between = fd.Function(backend.broken(fine)) if backend.is_periodic(fine.mesh()) else result
+
+    def prolonged(node: int, values: Array | float) -> Array:
+        data = probe.zero().dat.data.reshape(-1, per_cell)
+        data[:, node] = values
+        fd.prolong(probe, between)
+        return (result if between is result else result.interpolate(between)).dat.data_ro.copy()
+
+    weights = np.array([prolonged(node, 1.0) for node in range(per_cell)])
+    weighted = np.array([prolonged(node, labels[:, node]) for node in range(per_cell)])
+    used = np.abs(weights) > 1e-7  # stored zeros would widen supports
+    where = np.nonzero(used)[1], np.rint(weighted[used] / weights[used]).astype(np.int64)
+    return sparse.csr_array((weights[used].round(10), where), (weights.shape[1], coarse.dim()))
+
+
+def prolongations(space: Any, free: Array) -> list[Any]:
+    """The prolongations below a Lagrange space, finest first, between unconstrained values only.
+
+    `free` marks those of the space. A coarse value is constrained if it reaches one that is.
+    """
+    hierarchy, level = backend.get_level(space.mesh())
+    if hierarchy is None:
+        return []
+    element, comm, result = space.ufl_element(), space.mesh().comm, []
+    components = math.prod(space.value_shape)
+    scalar = element.sub_elements[0] if space.value_shape else element
+    spaces = [fd.FunctionSpace(hierarchy[k], scalar) for k in range(int(level), -1, -1)]
+    with backend.claiming(hierarchy[0], hierarchy):
+        for fine, coarse in zip(spaces, spaces[1:], strict=False):
+            rows = sparse.kron(_prolongation(coarse, fine), sparse.eye(components), "csr")
+            owned = components * coarse.dof_dset.size
+            moduli = petsc_rows(abs(rows), owned, comm)
+            reach, constrained = moduli.createVecs()
+            constrained.array[:] = ~free
+            moduli.multTranspose(constrained, reach)
+            if reach.min()[1] > 0:
+                break
+            matrix = petsc_rows(rows, owned, comm)
+            result.append(submatrix(matrix, free, free := reach.array == 0))
+    return result

@@ -1,0 +1,239 @@
+"""A potential on a domain, discretized with Q1 elements on refinements of the ε-mesh."""
+
+import math
+import numbers
+import os
+import zlib
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc.model.box import Box
+from fdloc.model.domain import Domain
+from fdloc.model.element import Element
+from fdloc.model.model import Model
+from fdloc.model.potential import Potential, PotentialSum, StoredFormula, is_formula, values_on
+from fdloc.runtime import checks, memory
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.parallel import together
+
+_WINDOW = {1: 32, 2: 32, 3: 16}  # ε-cells along each axis that even one localized state needs
+
+
+class Problem:
+    """−Δu + Vu = λu on a domain.
+
+    Creating one is collective and cheap. On a box, the Firedrake objects below are built only on
+    first use, in which all ranks must take part. The solvers for cell values never use them.
+
+    Parameters
+    ----------
+    potential
+        A `Potential`, an array of cell values, a number, a callable ``x → UFL expression``, or a
+        sum such as ``speckle + trap``. With a mesh as the domain, also UFL or a function on it.
+    refinements
+        How often each ε-cell is halved: h = ε/2**refinements.
+    domain
+        A `Box`, or a Firedrake mesh as the ε-mesh. The default is the potential's own box. A bare
+        array covers the domain's bounding box.
+    boundary
+        "dirichlet", or on a box "periodic".
+    comm
+        The ranks that share the problem: by default all, or those of the mesh.
+
+    Attributes
+    ----------
+    box
+        The domain, or None if that is a mesh.
+    cell_values
+        V on the box's ε-cells, or None if it involves a formula or a mesh.
+    """
+
+    def __init__(
+        self,
+        potential: Any,
+        refinements: int = 2,
+        *,
+        domain: Any = None,
+        boundary: str = "dirichlet",
+        comm: MPI.Comm | None = None,
+    ) -> None:
+        mesh = None if domain is None or isinstance(domain, Box) else _checked_mesh(domain, comm)
+        self.comm = (MPI.COMM_WORLD if comm is None else comm) if mesh is None else mesh.comm
+        if not isinstance(self.comm, MPI.Comm):
+            raise TypeError(f"comm must be an mpi4py communicator, got {comm!r}")
+        if mesh is not None:
+            from fdloc.model.hierarchy import tiling
+
+            domain = potential.tiling if isinstance(potential, StoredFormula) else tiling(mesh)
+        with together(self.comm) as descriptions:
+            self.potential, self.refinements = potential, checks.integer("refinements", refinements)
+            self.boundary = checks.choice("boundary", boundary, ("dirichlet", "periodic"))
+            if mesh is not None and boundary == "periodic":
+                raise ValueError("boundary='periodic' needs a Box; a periodic mesh needs no option")
+            terms, tiles = _placed(potential, domain, mesh is None)
+            periodic, element = boundary == "periodic", Element(tiles.dim)
+            place = Domain(tiles, mesh, self.refinements, element, periodic, self.comm)
+            _check_size(place, terms)
+            digest = zlib.crc32(terms.cells.values) if terms.cells and self.comm.size > 1 else None
+            descriptions.append((digest, tiles, self.refinements, self.boundary))
+        if len(set(descriptions)) > 1:
+            raise ValueError(
+                "the ranks were given different problems; draw the potential from one seed, or "
+                "pass comm=MPI.COMM_SELF to let each rank solve its own"
+            )
+        self._model = model = Model(place, terms)
+        self.box, self.dim, self.cell_values = model.box, model.dim, model.cell_values
+
+    def __repr__(self) -> str:
+        domain = self.box or f"a {self.dim}D mesh"
+        return f"Problem({domain}, refinements={self.refinements}, boundary={self.boundary!r})"
+
+    @property
+    def unknowns(self) -> int:
+        """The number of fine nodes without a Dirichlet condition."""
+        return self._model.unknowns
+
+    @property
+    def hierarchy(self) -> Any:
+        """The Firedrake mesh hierarchy, from the ε-mesh up. In 2D and 3D a box's is extruded."""
+        return self._model.discrete.hierarchy
+
+    @property
+    def mesh(self) -> Any:
+        """The finest mesh."""
+        return self._model.discrete.mesh
+
+    @property
+    def space(self) -> Any:
+        """The Q1 space on the finest mesh, or P1 on simplices."""
+        return self._model.discrete.space
+
+    @property
+    def bcs(self) -> list[Any]:
+        """The Dirichlet conditions."""
+        return self._model.discrete.bcs
+
+    @property
+    def stiffness(self) -> Any:
+        """The bilinear form a(u, v) = (∇u, ∇v) + (Vu, v)."""
+        return self._model.discrete.stiffness
+
+    @property
+    def mass(self) -> Any:
+        """The bilinear form (u, v)."""
+        return self._model.discrete.mass
+
+    def energy(self, state: Any, delta: Any) -> Any:
+        """The form ½a(u, u) + (δ/4)∫u⁴ for a function u on `space`."""
+        from fdloc.model import forms
+
+        return forms.energy(
+            state, self._model.discrete.potential, _constant(delta), self._model.discrete.dx
+        )
+
+    def linearized(self, state: Any, delta: Any) -> Any:
+        """The bilinear form a(u, v) + δ(state² u, v)."""
+        from fdloc.model import forms
+
+        test, trial = self.mass.arguments()
+        return self.stiffness + forms.interaction(state, trial, test, _constant(delta))
+
+    def array(self, function: Any) -> Array:
+        """A function on `space`, or an expression, as an array over a grid, whole on every rank.
+
+        On a box these are the values at all fine nodes, both ends included, indexed [ix, iy, iz].
+        A mesh gives a picture over its bounding box, with NaN outside the domain.
+        """
+        return self._model.discrete.interpolated(function).array(0)
+
+
+def model_of(problem: Problem) -> Model:
+    """The inside of a problem, which is no part of the public interface."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Problem, got {type(problem).__name__}; try Problem(potential)"
+        )
+    return problem._model  # noqa: SLF001
+
+
+def solvable(problem: Problem) -> Model:
+    """The same, unless there is nothing to solve for."""
+    if (model := model_of(problem)).unknowns == 0:
+        raise ValueError(
+            "the number of unknowns is 0, as all nodes lie on the boundary; use more refinements"
+        )
+    return model
+
+
+def _check_size(domain: Domain, terms: PotentialSum) -> None:
+    """Refuse what no route could hold: a window for cell values, and else the whole mesh."""
+    cells, dim, mesh = domain.tiling.cells, domain.tiling.dim, domain.mesh
+    growth = 2.0 ** min(domain.refinements * dim, 200)
+    if mesh is not None:
+        size = 1500 * mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1) * growth
+    elif terms.formulas:
+        size = 120 * 3**dim * math.prod(cells) * growth / domain.comm.size
+    else:
+        size = 250 * math.prod(min(n, _WINDOW[dim]) for n in cells) * growth
+    memory.require(size, f"a problem with refinements={domain.refinements} on this domain")
+
+
+def _constant(delta: Any) -> Any:
+    """δ as a constant, so that a sweep compiles its forms once."""
+    from fdloc.runtime.backend import fd
+
+    return delta if hasattr(delta, "ufl_shape") else fd.Constant(checks.real("delta", delta, 0))
+
+
+def _checked_mesh(domain: Any, comm: MPI.Comm | None) -> Any:
+    if not hasattr(domain, "ufl_coordinate_element"):
+        raise TypeError(f"domain must be a Box or a Firedrake mesh, got {type(domain).__name__}")
+    if domain.geometric_dimension != domain.topological_dimension or domain.variable_layers:
+        raise ValueError("domain must fill a region of space, and if extruded have equal columns")
+    if comm is not None and MPI.Comm.Compare(comm, domain.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError("comm must hold the ranks of the mesh; leave it out")
+    return domain
+
+
+def _placed(potential: Any, domain: Box | None, on_box: bool) -> tuple[PotentialSum, Box]:
+    """A potential's terms, and the box of ε-cells or tiles that they are checked to cover."""
+    if isinstance(potential, str | os.PathLike):
+        raise TypeError(f"potential is a file name; pass fdloc.read_potential({str(potential)!r})")
+    place = () if domain is None else (domain.lengths, domain.origin)
+    if isinstance(potential, PotentialSum):
+        terms = potential
+    elif isinstance(potential, Potential):
+        terms = PotentialSum(potential, ())
+    elif is_formula(potential):
+        terms = PotentialSum(None, (potential,))
+    elif isinstance(potential, numbers.Real) and domain is not None:
+        terms = PotentialSum(Potential(np.full((1,) * domain.dim, potential), *place), ())
+    elif isinstance(potential, numbers.Real):
+        terms = PotentialSum(None, ())
+    else:
+        cells = Potential(potential)
+        fits = domain is not None and cells.box.dim == domain.dim
+        terms = PotentialSum(Potential(cells.values, *place) if fits else cells, ())
+    if terms.cells is None:
+        if domain is None:
+            raise ValueError("a formula or a number needs a domain, such as domain=Box((64, 64))")
+        return terms, domain
+    own = terms.cells.box
+    if domain is None:
+        return terms, own
+    if own.dim != domain.dim:
+        raise ValueError(f"the potential is {own.dim}D, but the domain is {domain.dim}D")
+    if on_box:
+        values_on(terms.cells, domain)
+    else:
+        before = np.subtract(domain.origin, own.origin) / own.lengths
+        if (before < -1e-9).any() or (
+            before + np.divide(domain.lengths, own.lengths) > 1 + 1e-9
+        ).any():
+            raise ValueError(
+                f"the potential lies on {own}, which does not cover the mesh; give it "
+                f"lengths={domain.lengths} and origin={domain.origin}"
+            )
+    return terms, domain

@@ -1,0 +1,140 @@
+"""Where a state sits and how far it reaches, from its own patches and with no global mesh."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdloc.model.box import Box
+from fdloc.model.fields import Fields, GridFields
+from fdloc.model.mesh_fields import MeshFields
+from fdloc.model.windows import overlaps
+from fdloc.runtime.arrays import Array
+
+_TAIL = (1e-2, 1e-6)  # the decay is measured between the radii outside which this much mass lies
+_SHELLS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Observables:
+    """The centre of u², ∫u⁴, and the length ξ in |u| ~ exp(−r/ξ)."""
+
+    centre: Array
+    inverse_participation_ratio: float
+    localization_length: float
+
+
+def observe(fields: Fields, k: int) -> Observables:
+    """The observables of function k, which must be normalized."""
+    return _on_grid(fields, k) if isinstance(fields, GridFields) else _on_mesh(fields, k)
+
+
+def _decay_length(shells: Array, width: float, farthest: float, dim: int) -> float:
+    """ξ from the mass in shells around the centre: outside r lies a share ~ exp(−2r/ξ) of it.
+
+    A tail that nears the `farthest` point of the domain is cut off, and would look steep. Then the
+    ξ of an exponential with the same mean square radius stands in.
+    """
+    radii, shares = np.arange(len(shells)) * width, shells / shells.sum()
+    outside = np.cumsum(shares[::-1])[::-1].clip(1e-300)
+    near, far = np.interp(-np.log(_TAIL), -np.log(outside), radii)
+    length = 2 * float(far - near) / math.log(_TAIL[0] / _TAIL[1])
+    if far < 0.6 * farthest:
+        return length
+    return max(length, 2 * math.sqrt(shares @ radii**2 / (dim * (dim + 1))))
+
+
+def _farthest(centre: Array, box: Box) -> float:
+    """The distance from a point to the farthest corner of a box."""
+    return math.hypot(*np.maximum(centre - box.origin, np.add(box.origin, box.lengths) - centre))
+
+
+def _cell_integrals(u: Array) -> tuple[Array, Array, list[Array]]:
+    """The means of u² and u⁴ on each cell, and of u² times the offset from the cell's middle."""
+    points, weights = np.polynomial.legendre.leggauss(3)
+    rule = list(zip(points / 2, weights / 2, strict=True))
+    shape = tuple(n - 1 for n in u.shape)
+    squares, fourths, moments = np.zeros(shape), np.zeros(shape), [np.zeros(shape) for _ in shape]
+    for choice in itertools.product(rule, repeat=u.ndim):
+        values = u
+        for axis, (point, _) in enumerate(choice):
+            line = values.swapaxes(0, axis)
+            values = ((0.5 - point) * line[:-1] + (0.5 + point) * line[1:]).swapaxes(0, axis)
+        values = values**2
+        weighted = math.prod(weight for _, weight in choice) * values
+        squares += weighted
+        fourths += weighted * values
+        for moment, (point, _) in zip(moments, choice, strict=True):
+            moment += point * weighted
+    return squares, fourths, moments
+
+
+def _pieces(fields: GridFields, k: int) -> Iterator[tuple[list[Array], Array, float, list[float]]]:
+    """For boxes of cells that cover the support once: their middles, masses, ∫u⁴ and moments."""
+    grid, done = fields.grid, list[list[range]]()
+    volume = math.prod(grid.spacing)
+    for patch, weights in fields.terms(k):
+        if np.abs(weights).max() < 1e-7:
+            continue
+        axes = zip(patch.nodes, grid.cells, strict=True)
+        cells = [range(nodes.start - 1, min(nodes.stop, nodes.start - 1 + n)) for nodes, n in axes]
+        squares, fourths, moments = _cell_integrals(
+            fields.on(k, [range(c.start, c.stop + 1) for c in cells])
+        )
+        for earlier in done:
+            for counted, _ in overlaps(cells, earlier, fields.period):
+                for each in (squares, fourths, *moments):
+                    each[counted] = 0
+        done.append(cells)
+        middles = [(np.array(c) + 0.5) * h for c, h in zip(cells, grid.spacing, strict=True)]
+        shifts = [
+            volume * h * moment.sum() for h, moment in zip(grid.spacing, moments, strict=True)
+        ]
+        yield middles, volume * squares, volume * fourths.sum(), shifts
+
+
+def _on_grid(fields: GridFields, k: int) -> Observables:
+    grid, pieces = fields.grid, list(_pieces(fields, k))
+
+    def offsets(x: Array, centre: float, length: float) -> Array:
+        return (x - centre + length / 2) % length - length / 2 if fields.periodic else x - centre
+
+    centre = np.zeros(grid.dim)
+    for axis, length in enumerate(grid.lengths):
+        others = tuple(a for a in range(grid.dim) if a != axis)
+        x = np.concatenate([middles[axis] for middles, *_ in pieces])
+        mass = np.concatenate([masses.sum(axis=others) for _, masses, *_ in pieces])
+        # The circular mean tells where to cut a periodic axis open.
+        near = float(np.angle(mass @ np.exp(2j * np.pi * x / length))) * length / (2 * np.pi)
+        moment = mass @ offsets(x, near, length) + sum(shifts[axis] for *_, shifts in pieces)
+        centre[axis] = (near + moment / mass.sum()) % length
+    width = min(grid.spacing) / 2
+    radii = []
+    for middles, *_ in pieces:
+        squares = [offsets(*axis) ** 2 for axis in zip(middles, centre, grid.lengths, strict=True)]
+        radii.append((np.sqrt(sum(np.ix_(*squares))) / width).astype(int).ravel())
+    shells = np.bincount(np.concatenate(radii), np.concatenate([p[1].ravel() for p in pieces]))
+    ratio = float(sum(piece[2] for piece in pieces))
+    centre += grid.origin
+    farthest = math.hypot(*grid.lengths) / 2 if fields.periodic else _farthest(centre, grid)
+    return Observables(centre, ratio, _decay_length(np.r_[shells, 0], width, farthest, grid.dim))
+
+
+def _on_mesh(fields: MeshFields, k: int) -> Observables:
+    from fdloc.runtime.backend import fd
+    from fdloc.runtime.parallel import total
+
+    u = fields.functions[k]
+    mesh = u.function_space().mesh()
+    x, cell = fd.SpatialCoordinate(mesh), fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
+    centre = np.array([fd.assemble(coordinate * u**2 * fd.dx) for coordinate in x])
+    masses = fd.assemble(u**2 * cell * fd.dx).dat.data_ro
+    volumes = fd.assemble(cell * fd.dx).dat.data_ro
+    middles = np.array([fd.assemble(each * cell * fd.dx).dat.data_ro / volumes for each in x]).T
+    width = math.hypot(*fields.grid.lengths) / (_SHELLS - 2)
+    numbers = (np.linalg.norm(middles - centre, axis=1) / width).astype(int)
+    shells = total(mesh.comm, np.bincount(numbers, masses, _SHELLS))
+    length = _decay_length(shells, width, _farthest(centre, fields.grid), len(centre))
+    return Observables(centre, float(fd.assemble(u**4 * fd.dx)), length)

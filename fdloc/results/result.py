@@ -1,0 +1,206 @@
+"""What the solvers return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc.model.fields import Fields
+from fdloc.model.problem import Problem, model_of
+from fdloc.results.observables import Observables, observe
+from fdloc.results.steps import DescentStep, Step
+from fdloc.runtime import checks
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.atomic import PathLike
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """What eigenstates and ground states share. Under MPI, all ranks must call each method."""
+
+    problem: Problem
+    method: str
+    route: str
+    converged: bool
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    _fields: Fields
+
+    @cached_property
+    def _functions(self) -> tuple[Any, ...]:
+        return model_of(self.problem).discrete.functions(self._fields)
+
+    @cached_property
+    def _observables(self) -> tuple[Observables, ...]:
+        return tuple(observe(self._fields, k) for k in range(len(self._fields)))
+
+    def array(self, index: int = 0) -> Array:
+        """A state's values on the grid of `Problem.array`, without building a Firedrake mesh."""
+        count = len(self._fields)
+        return self._fields.array(checks.integer("index", index, -count, count - 1) % count)
+
+    def save(self, path: PathLike) -> None:
+        """Write the result to an HDF5 file, which `fdloc.load` reads."""
+        from fdloc.results.storage import save
+
+        numbers = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        save(path, model_of(numbers.pop("problem")), numbers.pop("_fields"), numbers)
+
+    def write_vtk(self, path: PathLike) -> None:
+        """Write the states for ParaView: to a .vti file from a box, to a .vtu file from a mesh."""
+        from fdloc.results.vtk import write_vtk
+
+        write_vtk(path, model_of(self.problem), self._fields)
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """A Matplotlib figure of the potential and up to 11 states, also saved if given a path."""
+        from fdloc.results import figures
+
+        figure = self._figure(figures)
+        if path is not None:
+            figures.save(figure, path, self.problem.comm)
+        return figure
+
+    def _figure(self, figures: ModuleType) -> Any:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Eigenstates(Result):
+    """The lowest eigenpairs of a problem. Arrays are equal on all ranks.
+
+    Attributes
+    ----------
+    eigenvalues
+        In ascending order. Each is an upper bound for the exact discrete eigenvalue.
+    residuals
+        ‖Au − λMu‖ over the whole domain, in the L² norm of the lumped mass matrix, relative to λ
+        (to λ − min V where V has negative values).
+    history
+        A `Step` for each step of the solver.
+    certified
+        Whether an inertia count has proved that no state was missed.
+    converged
+        Whether the tolerance was met. The fixed steps of ``method="block"`` never claim so.
+    method, parameters
+        What was asked for.
+    route
+        How it was solved: "windows" if the states are localized, "global" or "direct" if they
+        are not or the problem is small, and otherwise the name of the method.
+    """
+
+    eigenvalues: Array
+    residuals: Array
+    history: tuple[Step, ...]
+    certified: bool = False
+
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        """L²-orthonormal Firedrake functions, positive at their peaks.
+
+        The first use builds the global fine mesh, so all ranks must take part in it.
+        """
+        return self._functions
+
+    @property
+    def centres(self) -> Array:
+        """The centre of each density u², of shape (count, dim)."""
+        return np.array([each.centre for each in self._observables])
+
+    @property
+    def inverse_participation_ratios(self) -> Array:
+        """∫u⁴ for each state: the inverse of the volume that it occupies."""
+        return np.array([each.inverse_participation_ratio for each in self._observables])
+
+    @property
+    def localization_lengths(self) -> Array:
+        """ξ in |u| ~ exp(−r/ξ), between the radii that leave out 1e-2 and 1e-6 of the mass."""
+        return np.array([each.localization_length for each in self._observables])
+
+    def _figure(self, figures: ModuleType) -> Any:
+        return figures.states_figure(model_of(self.problem), self._fields, self.eigenvalues)
+
+    def __len__(self) -> int:
+        return len(self.eigenvalues)
+
+    def __repr__(self) -> str:
+        values = np.array2string(self.eigenvalues, precision=6, threshold=8, separator=", ")
+        return (
+            f"Eigenstates(eigenvalues={values}, largest residual={self.residuals.max():.1e}, "
+            f"route={self.route!r}, converged={self.converged}, certified={self.certified})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GroundState(Result):
+    """A Gross–Pitaevskii ground state.
+
+    Attributes
+    ----------
+    energy
+        ½a(u, u) + (δ/4)∫u⁴.
+    chemical_potential
+        λ = a(u, u) + δ∫u⁴.
+    residual
+        ‖Au + δN(u)u − λMu‖, measured as for `Eigenstates`.
+    history
+        A `DescentStep` for each step of the solver.
+    converged
+        Whether the tolerance was met and u is the lowest state of A + δN(u).
+    route
+        "windows" if the work stayed where the condensate lives, and otherwise "global".
+    """
+
+    delta: float
+    energy: float
+    chemical_potential: float
+    residual: float
+    history: tuple[DescentStep, ...]
+
+    @property
+    def function(self) -> Any:
+        """The normalized Firedrake function. All ranks must take part in the first use."""
+        return self._functions[0]
+
+    @property
+    def centre(self) -> Array:
+        """The centre of the density u²."""
+        return self._observables[0].centre
+
+    @property
+    def inverse_participation_ratio(self) -> float:
+        """∫u⁴: the inverse of the volume that the condensate occupies."""
+        return self._observables[0].inverse_participation_ratio
+
+    @property
+    def localization_length(self) -> float:
+        """As in `Eigenstates.localization_lengths`."""
+        return self._observables[0].localization_length
+
+    def _figure(self, figures: ModuleType) -> Any:
+        numbers = self.delta, self.energy, self.chemical_potential
+        return figures.condensate_figure(model_of(self.problem), self._fields, *numbers)
+
+    def __repr__(self) -> str:
+        return (
+            f"GroundState(delta={self.delta:g}, energy={self.energy:.10g}, "
+            f"chemical_potential={self.chemical_potential:.10g}, residual={self.residual:.1e}, "
+            f"route={self.route!r}, converged={self.converged})"
+        )
+
+
+def fields_of(result: Result) -> Fields:
+    """A result's functions as they are held, which is no part of the public interface."""
+    return result._fields  # noqa: SLF001
+
+
+def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Eigenstates | GroundState:
+    """A result that ``save`` wrote, on any number of ranks. Collective."""
+    from fdloc.results.storage import read
+
+    problem, fields, numbers = read(path, comm)
+    kind = GroundState if "delta" in numbers else Eigenstates
+    return kind(problem=problem, _fields=fields, **numbers)

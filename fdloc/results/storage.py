@@ -1,0 +1,200 @@
+"""Results in HDF5. The manual's page on files defines the format."""
+
+import json
+import os
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from fdloc.model.box import Box
+from fdloc.model.fields import Fields, GridFields, Patch
+from fdloc.model.mesh_fields import MeshFields
+from fdloc.model.model import Model
+from fdloc.model.potential import Potential, StoredFormula
+from fdloc.model.problem import Problem
+from fdloc.results.steps import DescentStep, Step
+from fdloc.runtime.atomic import PathLike, commit, scratch_beside, writable
+from fdloc.runtime.parallel import on_first_rank, together
+from fdloc.runtime.version import __version__
+
+FORMAT_VERSION = 1
+
+_GROUND_STATE = ("delta", "energy", "chemical_potential", "residual")
+_DESCENT = ("energy", "chemical_potential", "residual")
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, default=lambda number: number.item())
+
+
+def _versions() -> dict[str, str]:
+    found = {"fdloc": __version__, "python": platform.python_version()}
+    for name in ("firedrake", "petsc4py", "slepc4py", "numpy", "scipy"):
+        found[name] = next((each.version for each in metadata.distributions(name=name)), "unknown")
+    return found
+
+
+def save(path: PathLike, model: Model, fields: Fields, numbers: Mapping[str, Any]) -> None:
+    """Write a result atomically. `numbers` are its other attributes. Collective."""
+    comm = model.comm
+    target = on_first_rank(comm, lambda: writable(path))
+    scratch = comm.bcast(scratch_beside(target))
+    means = model.cell_means()
+    formula = model.formula_text() if model.cell_values is None else None
+    try:
+        if isinstance(fields, MeshFields):
+            fields.checkpoint(scratch)
+            _ = fields.gathered
+
+        def write() -> None:
+            with h5py.File(scratch, "a") as file:
+                _write_problem(file, model, fields, means, formula)
+                _write_fields(file.create_group("states"), fields)
+                _write_numbers(file, numbers)
+            commit(scratch, target)
+
+        on_first_rank(comm, write)
+    finally:
+        if comm.rank == 0:
+            scratch.unlink(missing_ok=True)
+
+
+def _write_problem(
+    file: h5py.File, model: Model, fields: Fields, means: Any, formula: str | None
+) -> None:
+    group, box = file.create_group("problem"), model.tiling
+    group.attrs.update(
+        cells=box.cells,
+        lengths=box.lengths,
+        origin=box.origin,
+        refinements=(fields.grid.cells[0] // box.cells[0]).bit_length() - 1,
+        boundary="periodic" if model.periodic else "dirichlet",
+    )
+    potential = group.create_dataset(
+        "potential", data=means, compression="gzip", compression_opts=1
+    )
+    potential.attrs["source"] = _json(model.source)
+    if formula is not None:
+        group["formula"] = formula
+
+
+def _write_fields(group: h5py.Group, fields: Fields) -> None:
+    if isinstance(fields, MeshFields):
+        group["points"], group["cells"], group["values"] = fields.gathered
+        return
+    group["coefficients"] = fields.coefficients
+    for number, patch in enumerate(fields.patches):
+        group.create_dataset(f"patches/{number}", data=patch.values).attrs["start"] = patch.start
+
+
+def _write_numbers(file: h5py.File, numbers: Mapping[str, Any]) -> None:
+    file.attrs.update(
+        {name: numbers[name] for name in ("method", "route", "converged")},
+        format="fdloc",
+        format_version=FORMAT_VERSION,
+        parameters=_json(dict(numbers["parameters"])),
+        versions=_json(_versions()),
+    )
+    history, steps = file.create_group("history"), numbers["history"]
+    history["stage"] = np.array([step.stage for step in steps], h5py.string_dtype())
+    if "delta" in numbers:
+        file.attrs["kind"] = "ground state"
+        for name in _GROUND_STATE:
+            file[name] = numbers[name]
+        for name in _DESCENT:
+            history[name] = np.array([getattr(step, name) for step in steps], float)
+        return
+    file.attrs.update(kind="eigenstates", certified=numbers["certified"])
+    file["eigenvalues"], file["residuals"] = numbers["eigenvalues"], numbers["residuals"]
+    table = np.full((len(steps), len(numbers["eigenvalues"])), np.nan)
+    for row, step in zip(table, steps, strict=True):
+        row[: len(step.eigenvalues)] = step.eigenvalues
+    history["eigenvalues"] = table
+    history["size"] = np.array([step.size for step in steps], int)
+
+
+def read(path: PathLike, comm: MPI.Comm) -> tuple[Problem, Fields, dict[str, Any]]:
+    """What `save` was given. Collective."""
+    name = Path(os.path.expanduser(path))
+    with together(comm):
+        if not name.is_file():
+            raise FileNotFoundError(f"cannot load {path}: there is no such file")
+        try:
+            with h5py.File(name, "r") as file:
+                _check_format(file)
+                potential, settings = _read_problem(file["problem"])
+                numbers = _read_numbers(file)
+                states = file["states"]
+                on_mesh = len(states["values"]) if "values" in states else 0
+                stored = None if on_mesh else _read_patches(states)
+        except (OSError, KeyError, ValueError) as error:
+            raise ValueError(f"cannot load {path} as an fdloc result: {error}") from error
+    fields: Fields
+    grid = settings["domain"].refined(settings["refinements"])
+    if stored is None:
+        fields = MeshFields.restored(name, on_mesh, grid, comm)
+        problem = Problem(potential, 0, domain=fields.functions[0].function_space().mesh())
+    else:
+        problem = Problem(potential, comm=comm, **settings)
+        fields = GridFields(grid, problem.boundary == "periodic", *stored)
+    return problem, fields, numbers
+
+
+def _check_format(file: h5py.File) -> None:
+    if file.attrs.get("format") != "fdloc":
+        raise ValueError("fdloc did not write it")
+    if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+        raise ValueError(
+            f"it has format version {version}, and this fdloc reads up to {FORMAT_VERSION}; "
+            "upgrade fdloc"
+        )
+
+
+def _read_problem(group: h5py.Group) -> tuple[Any, dict[str, Any]]:
+    attrs, values = group.attrs, group["potential"][...]
+    box = Box(attrs["cells"], attrs["lengths"], attrs["origin"])
+    source = json.loads(group["potential"].attrs["source"])
+    settings = {
+        "domain": box,
+        "refinements": int(attrs["refinements"]),
+        "boundary": attrs["boundary"],
+    }
+    if "formula" in group:
+        return StoredFormula(group["formula"].asstr()[()], values, box, source), settings
+    potential = Potential(values, box.lengths, box.origin)
+    potential.source = source
+    return potential, settings
+
+
+def _read_patches(group: h5py.Group) -> tuple[tuple[Patch, ...], Any]:
+    stored = (group[f"patches/{number}"] for number in range(len(group["patches"])))
+    patches = tuple(Patch(tuple(each.attrs["start"].tolist()), each[...]) for each in stored)
+    return patches, group["coefficients"][...]
+
+
+def _read_numbers(file: h5py.File) -> dict[str, Any]:
+    attrs, history = file.attrs, file["history"]
+    stages = history["stage"].asstr()[...].tolist()
+    numbers = {
+        "method": attrs["method"],
+        "route": attrs["route"],
+        "converged": bool(attrs["converged"]),
+        "parameters": json.loads(attrs["parameters"]),
+    }
+    if attrs["kind"] == "ground state":
+        steps = map(DescentStep, stages, *(history[name][...].tolist() for name in _DESCENT))
+        numbers |= {name: float(file[name][()]) for name in _GROUND_STATE}
+        return numbers | {"history": tuple(steps)}
+    rows = (row[~np.isnan(row)] for row in history["eigenvalues"][...])
+    return numbers | {
+        "history": tuple(map(Step, stages, rows, history["size"][...].tolist())),
+        "eigenvalues": file["eigenvalues"][...],
+        "residuals": file["residuals"][...],
+        "certified": bool(attrs["certified"]),
+    }

@@ -1,0 +1,1 @@
+"""Ranks, memory, files, compiled kernels and argument checks. It knows no mathematics."""

@@ -1,0 +1,139 @@
+"""Firedrake, PETSc and SLEPc, and every workaround or private interface that fdloc needs of them.
+
+Importing this module takes seconds, so the others do it only when they must.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from fdloc.runtime.errors import explaining_missing
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # Firedrake warns about any other setting
+with explaining_missing():
+    import firedrake as fd
+    from firedrake.dmhooks import get_function_space
+    from firedrake.mg.utils import get_level, set_level
+    from firedrake.petsc import PETSc
+    from slepc4py import SLEPc
+
+__all__ = ["PETSc", "SLEPc", "fd", "get_function_space", "get_level"]
+
+
+def whole_boundary(mesh: Any) -> list[str]:
+    """The names of all boundary parts: "on_boundary" leaves out an extruded mesh's ends."""
+    ends = mesh.extruded and not mesh.extruded_periodic
+    sides = mesh.comm.allreduce(mesh.exterior_facets.set.size) > 0  # Firedrake warns if empty
+    return ["on_boundary"] * sides + ["top", "bottom"] * ends
+
+
+def broken(space: Any) -> Any:
+    """The same nodal functions without continuity. Each cell's values are stored side by side.
+
+    A `BrokenElement` would share a cached node map with DG spaces, whose node order differs.
+    """
+    mesh, element = space.mesh(), space.ufl_element()
+    variant = (
+        "equispaced"
+        if element.variant() == "equispaced" or element.embedded_subdegree < 3
+        else "gll"
+    )
+    if isinstance(element.degree(), tuple):
+        across, along = element.degree()
+        family = "DG" if mesh.ufl_cell().sub_cells[0].is_simplex else "DQ"
+        return fd.FunctionSpace(mesh, family, across, vfamily="DG", vdegree=along, variant=variant)
+    return fd.FunctionSpace(
+        mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", element.degree(), variant=variant
+    )
+
+
+def quadrature_space(mesh: Any, degree: int) -> Any:
+    """Values at the points of ``dx(degree=degree)``."""
+    if mesh.ufl_cell().cellname == "hexahedron":  # where Firedrake allows only Q and DQ
+        return fd.FunctionSpace(mesh, "DQ", degree // 2)  # its nodes are the Gauss points
+    return fd.FunctionSpace(
+        mesh, fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
+    )
+
+
+def is_periodic(mesh: Any) -> bool:
+    """Whether the coordinates jump between cells, where Firedrake's continuous transfers fail."""
+    return bool(mesh.coordinates.function_space().finat_element.is_dg())
+
+
+def cell_nodes(space: Any) -> Any:
+    """The local node numbers of each owned cell. An extruded mesh lists only its bottom layer."""
+    mesh, nodes = space.mesh(), space.cell_node_map().values
+    if not mesh.extruded:
+        return nodes
+    layers = np.arange(mesh.layers - 1)[:, None]
+    if mesh.extruded_periodic:
+        above = space.offset_quotient
+        layers = (layers + above) % (mesh.layers - 1) - above % (mesh.layers - 1)
+    return (nodes[:, None] + layers * space.offset).reshape(-1, nodes.shape[1])
+
+
+@contextmanager
+def claiming(mesh: Any, hierarchy: Any = None) -> Iterator[None]:
+    """Lend a mesh to a hierarchy as its coarsest level, and then give it back.
+
+    A mesh remembers only the last hierarchy that was built on it, which would break the others.
+    """
+    owner, level = get_level(mesh)
+    if hierarchy is not None:
+        set_level(mesh, hierarchy, 0)
+    try:
+        yield
+    finally:
+        if owner is not None:
+            set_level(mesh, owner, level)
+
+
+@contextmanager
+def _moved_vertices(mesh: Any) -> Iterator[None]:
+    """Let PETSc see coordinates that a user has changed. It would refine the original ones."""
+    space, plex = mesh.coordinates.function_space(), mesh.topology_dm
+    if is_periodic(mesh) or space.ufl_element().embedded_subdegree != 1:
+        yield
+        return
+    stored = plex.getCoordinatesLocal()
+    original, section = stored.array.copy(), space.dm.getLocalSection()
+    nodes = [section.getOffset(vertex) for vertex in range(*plex.getDepthStratum(0))]
+    stored.array[:] = mesh.coordinates.dat.data_ro_with_halos[nodes].ravel()
+    try:
+        yield
+    finally:
+        stored.array[:] = original
+
+
+def refined(mesh: Any, refinements: int) -> Any:
+    """A hierarchy that starts at a user's mesh, as its coordinates are now."""
+    base = mesh._base_mesh if mesh.extruded else mesh
+    with claiming(mesh), claiming(base):
+        if refinements == 0:
+            return fd.HierarchyBase([mesh], {}, {})
+        with _moved_vertices(base):
+            hierarchy = fd.MeshHierarchy(base, refinements)
+        if not mesh.extruded:
+            return hierarchy
+        heights = mesh.coordinates.dat.data_ro[:, -1]
+        low = min(mesh.comm.allgather(heights.min(initial=np.inf)))
+        high = max(mesh.comm.allgather(heights.max(initial=-np.inf)))
+
+        def extrude(level: Any, layers: int, **options: Any) -> Any:
+            if level is base:
+                return mesh
+            extruded = fd.ExtrudedMesh(level, layers, **options)
+            extruded.coordinates.dat.data[:, -1] += low
+            return extruded
+
+        options = {"periodic": mesh.extruded_periodic, "mesh_builder": extrude}
+        return fd.ExtrudedMeshHierarchy(hierarchy, high - low, mesh.layers - 1, **options)
+
+
+def follows_geometry(mesh: Any) -> bool:
+    """Whether refinement snaps this mesh to a curved boundary, and so changes its volume."""
+    return hasattr(mesh, "netgen_mesh") or hasattr(mesh, "_radius")

@@ -1,0 +1,74 @@
+"""Compile and load fdloc's C kernels.
+
+PyOP2's compiler is not used: it is collective and needs Firedrake's import, while each rank calls
+these kernels on its own windows, and a solve on a box starts without Firedrake.
+"""
+
+import ctypes
+import os
+import platform
+import shlex
+import subprocess
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.cache import cached
+
+_FLAGS = ["-O3", "-fopenmp-simd", "-fno-signed-zeros", "-fno-trapping-math", "-fPIC", "-shared"]
+_HEADER = Path(__file__).with_name("common.h")
+_TYPES = {"p": ctypes.c_void_p, "l": ctypes.c_long, "d": ctypes.c_double}
+
+
+@cache
+def _processor() -> str:
+    """The instruction set, since nodes of several kinds may share one cache."""
+    path = Path("/proc/cpuinfo")
+    if not path.exists():
+        return platform.platform()
+    with path.open() as lines:
+        features = (line for line in lines if line.startswith(("flags", "Features")))
+        return platform.machine() + next(features, "")
+
+
+def _compile(source: Path, flags: list[str], target: Path) -> None:
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    for tuning in (["-march=native"], ["-mcpu=native"], []):
+        command = [
+            *compiler,
+            *tuning,
+            *flags,
+            f"-I{_HEADER.parent}",
+            str(source),
+            "-o",
+            str(target),
+        ]
+        try:
+            run = subprocess.run(command, capture_output=True, text=True, check=False)
+        except OSError as error:
+            raise RuntimeError(f"fdloc needs a C compiler; set CC to one ({error})") from error
+        if run.returncode == 0:
+            return
+    raise RuntimeError(f"{shlex.join(command)} failed: {run.stderr}")
+
+
+def load(source: Path, signatures: Mapping[str, str], dtype: type, dim: int = 0) -> Any:
+    """A C file's functions. A signature has a letter for each pointer, long and double."""
+    flags = [*_FLAGS, f"-DDIM={dim}", f"-DREAL={'float' if dtype is np.float32 else 'double'}"]
+    texts = (path.read_text(encoding="utf-8") for path in (source, _HEADER))
+    key = "".join(texts) + _processor() + " ".join(flags)
+    path = cached(f"{source.stem}.so", key, lambda target: _compile(source, flags, target))
+    library = ctypes.CDLL(str(path))
+    for name, signature in signatures.items():
+        getattr(library, name).argtypes = [_TYPES[letter] for letter in signature]
+        getattr(library, name).restype = None
+    return library
+
+
+def address(array: Array) -> int:
+    """Where a writable, C-contiguous array starts. Any other array raises TypeError."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))

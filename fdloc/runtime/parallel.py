@@ -1,0 +1,94 @@
+"""Small MPI helpers."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from threadpoolctl import ThreadpoolController
+
+from fdloc.runtime.arrays import Array
+
+R = TypeVar("R")
+
+
+@cache
+def _duplicates() -> int:
+    """The key under which a communicator keeps its duplicate, and frees it when it goes."""
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+
+
+def private(comm: MPI.Comm) -> MPI.Comm:
+    """The same ranks, where no message of the user's can meet one of fdloc's. Collective."""
+    if comm.size == 1:
+        return MPI.COMM_SELF
+    if (duplicate := comm.Get_attr(_duplicates())) is None:
+        comm.Set_attr(_duplicates(), duplicate := comm.Dup())
+    return duplicate
+
+
+def total(comm: MPI.Comm, local: Any) -> Array:
+    """Sum an array over the ranks."""
+    result = np.array(local, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def share(comm: MPI.Comm, count: int, rank: int | None = None) -> range:
+    """The contiguous part of ``range(count)`` that falls to a rank, by default this one."""
+    rank = comm.rank if rank is None else rank
+    return range(count * rank // comm.size, count * (rank + 1) // comm.size)
+
+
+def _portable(error: Exception) -> Exception:
+    """The exception, or its text if it would not survive the way to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[list[Any]]:
+    """Raise on every rank if the body, which must not communicate, raises on any.
+
+    The body may append to the list that it gets. Afterwards that holds all ranks' entries in order.
+    """
+    failure, entries = None, list[Any]()
+    try:
+        yield entries
+    except Exception as error:
+        failure = error
+    own = None if failure is None else _portable(failure), entries
+    reports = comm.allgather(own) if comm.size > 1 else [own]
+    for found in (failure, *(found for found, _ in reports)):
+        if found is not None:
+            raise found
+    entries[:] = [entry for _, part in reports for entry in part]
+
+
+def on_first_rank(comm: MPI.Comm, function: Callable[[], R]) -> R:
+    """Call a function on rank 0 alone, and give its result or its exception to every rank.
+
+    Processors of different kinds round differently, and LAPACK may then pick another basis of an
+    eigenspace. So whatever steers all ranks, and is no plain sum over them, comes from here.
+    """
+    if comm.size == 1:
+        return function()
+    with together(comm):
+        result = function() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS from starting threads, which would fight the other ranks for their cores."""
+    return _thread_pools().limit(limits=1)

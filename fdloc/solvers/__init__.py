@@ -1,0 +1,1 @@
+"""Eigenstates, condensates, landscapes and ensembles."""

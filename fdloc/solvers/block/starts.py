@@ -1,0 +1,138 @@
+"""The recipes of `fdloc.starts`."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fdloc.runtime import checks
+from fdloc.runtime.arrays import Array, Block
+from fdloc.solvers import landscapes
+from fdloc.solvers.block.supports import LocalFunctions, Pack, Tiles
+from fdloc.solvers.watershed import cubes, peaks
+from fdloc.systems.snapshot import Snapshot
+
+_PER_STATE = 20  # functions for each wanted state, where their number is left open
+_PEAK_RADIUS = 2.0  # ε-cells
+
+
+@dataclass(frozen=True)
+class Start:
+    """A recipe for local functions on a problem. The functions of this module make them."""
+
+    name: str
+    _build: Callable[[Snapshot, Tiles, int], LocalFunctions]
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def built(start: Start, snapshot: Snapshot, tiles: Tiles, count: int) -> LocalFunctions:
+    """A recipe's functions, for `count` states."""
+    return start._build(snapshot, tiles, count)  # noqa: SLF001
+
+
+def _bumps(tiles: Tiles, centres: Array, radii: Array, cut: float = 0.0) -> LocalFunctions:
+    """Tensor-product hats, with lengths in tiles, lowered by `cut` and clipped at zero."""
+    radii = np.broadcast_to(radii, centres.shape)
+
+    def make(pack: Pack) -> Block:
+        values = tiles.system.free.astype(float)
+        for axis, n in enumerate(tiles.box.cells):
+            distance = np.abs(tiles.positions[:, axis] - pack.spread(centres[pack.functions, axis]))
+            distance = np.minimum(distance, np.abs(n - distance)) if tiles.wraps else distance
+            values *= (1 - distance / pack.spread(radii[pack.functions, axis])).clip(0)
+        return np.where(values > cut + 1e-9, values - cut, 0.0)[None]
+
+    reach = (1 - cut) * radii - 1e-6
+    low, high = np.floor(centres - reach).astype(int), np.floor(centres + reach).astype(int)
+    return LocalFunctions.built(tiles, low, high, make).selected(np.arange(len(centres)))
+
+
+def hats(level: int | None = None, truncation: float = 0.5) -> Start:
+    """The paper's start: a hat at each inner node of the H-mesh.
+
+    Parameters
+    ----------
+    level
+        ℓ_H, by default ℓ_ε − ⌊ln ℓ_ε⌋, or finer if that gives too few hats. On any box, ℓ_ε is the
+        rounded log₂ of the largest cell count, and H is about 2^(ℓ_ε − ℓ_H) cells.
+    truncation
+        Each hat φ becomes max(φ − truncation, 0). From 0.5 on, the supports are disjoint.
+    """
+    level = None if level is None else checks.integer("hat_level", level, 1)
+    truncation = checks.real("truncation", truncation, 0, 0.99)
+
+    def build(snapshot: Snapshot, tiles: Tiles, count: int) -> LocalFunctions:
+        cells, first = np.array(tiles.box.cells), int(not snapshot.model.periodic)
+        epsilon_level = max(round(math.log2(cells.max())), 1)
+        finest = epsilon_level + snapshot.model.domain.refinements
+        default = range(epsilon_level - math.floor(math.log(epsilon_level)), finest + 1)
+        for tried in default if level is None else [checks.integer("hat_level", level, 1, finest)]:
+            coarse = np.rint(cells / 2.0 ** (epsilon_level - tried)).astype(int).clip(2)
+            if np.prod(coarse - first) >= 3 * count:
+                break
+        nodes = np.indices(coarse - first).reshape(len(cells), -1).T + first
+        return _bumps(tiles, nodes * cells / coarse, cells / coarse, truncation)
+
+    return Start(f"hats(level={level}, truncation={truncation})", build)
+
+
+def _at_peaks(name: str, number: int | None, picture: Callable[[Snapshot], Array]) -> Start:
+    number = None if number is None else checks.integer("number", number, 1)
+
+    def build(snapshot: Snapshot, tiles: Tiles, count: int) -> LocalFunctions:
+        places = peaks(snapshot.model, picture(snapshot))[0][: number or _PER_STATE * count]
+        centres = (places - tiles.box.origin) / tiles.box.spacing
+        return _bumps(tiles, centres, np.array(_PEAK_RADIUS))
+
+    return Start(name, build)
+
+
+def landscape_peaks(number: int | None = None, power: int = 1) -> Start:
+    """Hats at the `number` highest peaks of (A⁻¹M)^power 1, by default 20 for each state."""
+    power = checks.integer("power", power, 1)
+    name = f"landscape_peaks(number={number}, power={power})"
+    return _at_peaks(name, number, lambda snapshot: landscapes.iterated(snapshot, power).array(0))
+
+
+def random_peaks(
+    number: int | None = None, power: int = 10, vectors: int = 8, seed: int = 0
+) -> Start:
+    """Hats at the highest peaks of the randomized landscape f_{R,p}."""
+    name = f"random_peaks(number={number}, power={power}, vectors={vectors}, seed={seed})"
+
+    def picture(snapshot: Snapshot) -> Array:
+        return landscapes.randomized_fields(snapshot, power, vectors, seed, True).array(0)
+
+    return _at_peaks(name, number, picture)
+
+
+def largest_valleys(number: int | None = None, threshold: float | None = None) -> Start:
+    """Hats that span the largest valleys: cubes of ε-cells on which V ≤ `threshold`.
+
+    The threshold is by default halfway between the potential's extremes.
+    """
+    number = None if number is None else checks.integer("number", number, 1)
+    threshold = None if threshold is None else checks.real("threshold", threshold)
+
+    def build(snapshot: Snapshot, tiles: Tiles, count: int) -> LocalFunctions:
+        corners, sides = cubes(snapshot.model, threshold, number or _PER_STATE * count)
+        return _bumps(tiles, corners + sides[:, None] / 2, sides[:, None] / 2 + 0.5)
+
+    return Start(f"largest_valleys(number={number}, threshold={threshold})", build)
+
+
+def functions(given: Iterable[Any]) -> Start:
+    """Your own functions: Firedrake functions on ``problem.space``, or callables ``x → UFL``."""
+    given = list(given)
+    if not given:
+        raise ValueError("a start needs at least one function")
+
+    def build(snapshot: Snapshot, tiles: Tiles, count: int) -> LocalFunctions:
+        fields = (snapshot.model.discrete.interpolated(each) for each in given)
+        return LocalFunctions.from_vectors(tiles, (tiles.system.vectors(f)[0] for f in fields))
+
+    return Start(f"functions({len(given)})", build)

@@ -1,0 +1,1 @@
+"""The routes to a Gross–Pitaevskii ground state."""

@@ -1,0 +1,87 @@
+"""A condensate as the occupant of wells, whose windows are coupled through its norm alone."""
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc import margins
+from fdloc.linalg.pencil import dots
+from fdloc.localization.driver import Growth, NotLocalized
+from fdloc.localization.pool import Pool
+from fdloc.localization.seeds import Seed
+from fdloc.localization.union import WindowUnion, merged
+from fdloc.model.fields import GridFields
+from fdloc.model.lattice import Lattice
+from fdloc.model.windows import Window, volume
+from fdloc.solvers.condensate.descent import Descent, Goal
+from fdloc.solvers.condensate.routes import Minimum, with_background
+
+
+class FilledWells:
+    """The `Occupants` of the Gross–Pitaevskii problem. The level is the chemical potential."""
+
+    margin = margins.CONDENSATE_SCREENING
+    seed_counts = [(2, count) for count in (4, 16, 64, 256)]
+
+    def __init__(self, lattice: Lattice, goal: Goal, start: GridFields | None, comm: MPI.Comm):
+        self._lattice, self._goal, self._fields, self._comm = lattice, goal, start, comm
+        self.level, self._windows = math.inf, list[Window]()
+
+    def start(self, seeds: list[Seed], asked: int) -> bool:
+        """Fill the seeds to a common chemical potential λ.
+
+        A well of energy E holds the mass (λ − E)/(δ∫φ⁴) if its state φ keeps its shape.
+        """
+        energies = np.array([seed.energy for seed in seeds])
+        room = 1 / np.array([seed.quartic for seed in seeds])
+        level = float(np.min((self._goal.delta + np.cumsum(room * energies)) / np.cumsum(room)))
+        if not (
+            level < energies[len(seeds) // 2] or (level <= energies[-1] and len(seeds) < asked)
+        ):
+            return False
+        masses = (level - energies).clip(0) * room
+        masses[0] = masses[0] or 1.0
+        filled = self._lattice.fields((seed.patch for seed in seeds), np.sqrt(masses)[None])
+        self.level, self._fields = level, self._fields or filled
+        return True
+
+    def occupy(self, windows: list[Window], screened: float) -> list[Growth]:
+        self._screened = screened
+        return self._descend(self._windows + windows, rough=True)
+
+    def enlarge(self, windows: list[Window]) -> list[Growth]:
+        return self._descend(windows, rough=False)
+
+    def result(self) -> Minimum:
+        return self._minimum
+
+    def _descend(self, windows: list[Window], rough: bool) -> list[Growth]:
+        lattice, goal = self._lattice, self._goal
+        self._windows = windows = merged(lattice, windows)
+        if sum(map(volume, windows)) > 0.6 * volume(lattice.window):
+            raise NotLocalized("the windows would fill the box")
+        assert self._fields is not None
+        system = WindowUnion(lattice, windows, self._comm)
+        u = system.vectors(self._fields)[0]
+        if rough:
+            u = with_background(system, u if dots(system, u[None], u[None])[0] > 0 else None)
+        descent, height = Descent(system, goal, u, "windows"), self.level - lattice.potential.floor
+        # Until the windows are nearly right, their rims limit the accuracy anyway.
+        converged = descent.descend(1e-3 * height) if rough else descent.settle()
+        state, self.level = descent.state, descent.state.chemical_potential
+        pieces = system.measure(state.u, self.level)
+        pool = Pool(lattice, pieces, self._comm)
+        self._fields, rim = pool.fields(np.ones((1, len(pieces)))), math.hypot(*pool.rim)
+        residual = math.hypot(state.residual, rim)
+        self._minimum = Minimum(
+            state, residual, self._fields, "windows", converged, descent.trapped
+        )
+        if not converged:
+            self.level = -math.inf  # no further well can help
+            return []
+        descent.gap = min(descent.gap, self._screened - self.level)
+        if self.level >= self._screened or (not rough and rim <= descent.energy_target):
+            return []
+        each = np.array([0.5 * descent.energy_target / math.sqrt(len(pieces))])
+        return [Growth(piece, np.zeros(1, int), each) for piece in pieces]

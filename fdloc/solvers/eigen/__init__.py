@@ -1,0 +1,1 @@
+"""The routes to eigenstates that meet a tolerance."""

@@ -1,0 +1,111 @@
+"""The global reference: SLEPc's Krylov–Schur with shift-and-invert, on Firedrake's matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from fdloc.linalg.factor import Factor, petsc_matrix, reserve_factor
+from fdloc.linalg.lobpcg import Lobpcg, reserve
+from fdloc.linalg.pencil import random_block
+from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.backend import PETSc, SLEPc
+from fdloc.solvers.eigen.inertia import missing_states
+from fdloc.solvers.eigen.solution import Solution, Task
+from fdloc.systems.snapshot import Snapshot
+from fdloc.systems.system import System
+
+_RESTARTS = 5  # before the target moves closer to the states that are still missing
+
+
+def solve_with_slepc(snapshot: Snapshot, task: Task) -> Solution:
+    """The lowest states. PETSc options with the prefix ``fdloc_`` reach the eigensolver.
+
+    Krylov methods can miss a copy of a repeated eigenvalue. So an inertia count checks the
+    result, at the price of a second factorization.
+    """
+    reserve_factor(snapshot.model.unknowns, snapshot.model.dim, snapshot.comm)
+    system = snapshot.assembled()
+    reserve(system, task.count + 5)
+    if system.unknowns <= 3 * task.count + 40:  # no room for a Krylov space: take all vectors
+        block = Lobpcg(system, random_block(system, system.unknowns))
+        block.refresh()
+        converged = len(block.values) == system.unknowns
+    else:
+        block, converged = _verified(system, task)
+    wanted = np.argsort(block.values, kind="stable")[: task.count]
+    task.record("slepc", block.values[wanted], len(block.values))
+    fields = system.fields(block.x[wanted])
+    return Solution(block.values[wanted], block.residuals[wanted], fields, "slepc", converged)
+
+
+def _verified(system: System, task: Task) -> tuple[Lobpcg, bool]:
+    """Collect eigenvectors from repeated solves, until the inertia shows that none is missing."""
+    matrices = [petsc_matrix(rows, system.comm) for rows in system.rows()]
+    target = task.floor - 100 * task.scale.least  # min V itself can be an eigenvalue
+    found, values = np.empty((0, system.size)), np.empty(0)
+    for seed in range(task.count + 10):
+        wanted = min(task.count + seed, system.unknowns // 3)
+        vectors, pending = _krylov_schur(system, matrices, target, wanted, task.tol, seed)
+        if len(found) + len(vectors):
+            block = Lobpcg(system, np.vstack([found, vectors]))  # which drops the duplicates
+            found, values = block.x, block.values
+            if (
+                len(values) >= task.count
+                and missing_states(system, task, values[: task.count]) == 0
+            ):
+                return block, True
+        if len(vectors) < wanted and (above := [value for value in pending if value > target]):
+            target = _closer(system, target, above, values)
+    return Lobpcg(system, np.vstack([found, random_block(system, task.count)])), False
+
+
+def _krylov_schur(
+    system: System, matrices: list[Any], target: float, wanted: int, tol: float, seed: int
+) -> tuple[Block, list[float]]:
+    """The eigenvectors near a target that converge in a few restarts, and other Ritz values."""
+    eps, pending = SLEPc.EPS().create(system.comm), list[float]()
+
+    def monitor(
+        _: Any, step: int, converged: int, ritz: list[complex], errors: list[float]
+    ) -> None:
+        pending[:] = [target + 1 / value.real for value in ritz[converged:] if value.real]
+
+    eps.setOptionsPrefix("fdloc_")
+    eps.setOperators(*matrices)
+    eps.setProblemType(eps.ProblemType.GHEP)
+    eps.setTarget(target)
+    eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+    eps.setDimensions(wanted, max(40, 3 * wanted))
+    eps.setTolerances(min(tol, 1e-9), _RESTARTS)
+    eps.setMonitor(monitor)
+    eps.getST().setType("sinvert")
+    eps.getST().getKSP().setType("preonly")
+    pc = eps.getST().getKSP().getPC()
+    pc.setType("cholesky")
+    # CHOLMOD solves twice as fast, but only on one rank and below the spectrum.
+    serial = system.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse")
+    pc.setFactorSolverType("cholmod" if serial and target < system.floor else "mumps")
+    vector = matrices[0].createVecRight()
+    vector.array[:] = random_block(system, 1, seed)[0]
+    eps.setInitialSpace([vector])
+    eps.setFromOptions()
+    try:
+        eps.solve()
+        vectors = np.empty((min(eps.getConverged(), wanted + 10), system.size))
+        for index, row in enumerate(vectors):
+            eps.getEigenvector(index, vector)
+            row[:] = vector.array_r
+    finally:
+        eps.destroy()
+    return vectors, pending
+
+
+def _closer(system: System, target: float, ritz: list[float], found: Array) -> float:
+    """A target just below the Ritz values, if the inertia shows that it passes no unknown state."""
+    lowest, *others = sorted(ritz)
+    step = max(min(others, default=lowest) - lowest, 1e-4 * (lowest - target))
+    while (tried := lowest - step) > target:
+        if Factor(system, tried).below == np.count_nonzero(found < tried):
+            return tried
+        step *= 5
+    return target

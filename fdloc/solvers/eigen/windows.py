@@ -1,0 +1,199 @@
+"""The lowest eigenstates as the occupants of wells.
+
+A survey of each well's window finds its states below the bound, roughly. Windows grow only for
+states that may be wanted. A state that several windows hold is kept once, and Rayleigh–Ritz makes
+the last ones orthonormal.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc import margins
+from fdloc.linalg.lobpcg import Lobpcg, residual_target
+from fdloc.linalg.pencil import gram, random_block
+from fdloc.linalg.probe import state_below
+from fdloc.localization.driver import Growth, NotLocalized
+from fdloc.localization.local import LocalStates, WindowSystem
+from fdloc.localization.pool import Pool
+from fdloc.localization.seeds import Seed
+from fdloc.model.lattice import Lattice
+from fdloc.model.windows import Window, volume
+from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.sharing import shared_map
+from fdloc.solvers.eigen.solution import Solution, Task
+
+logger = logging.getLogger(__name__)
+
+_MAX_STEPS = 80
+_STEP_OVERHEAD = 15_000  # Python's share of a step costs as much as this many nodes
+
+
+class LowestStates:
+    """The `Occupants` of an eigenvalue problem. The level is an upper bound for λ_count."""
+
+    margin = margins.CLUSTER_GAP
+
+    def __init__(self, lattice: Lattice, task: Task, comm: MPI.Comm) -> None:
+        self._lattice, self._task, self._comm = lattice, task, comm
+        self.level = math.inf
+        self.seed_counts = [(task.count, task.count + max(task.count // 2, 3))]
+
+    @property
+    def _height(self) -> float:
+        return self.level - self._lattice.potential.floor
+
+    @property
+    def _ceiling(self) -> float:
+        """All states up to here are converged."""
+        return self.level + self.margin * self._height
+
+    def start(self, seeds: list[Seed], asked: int) -> bool:
+        energies = np.array([seed.energy for seed in seeds])
+        self._task.record("seed", energies, len(seeds))
+        self.level = energies[self._task.count - 1]
+        return True
+
+    def occupy(self, windows: list[Window], screened: float) -> list[Growth]:
+        # If all blocks grew this wide, they would cost several global iterations.
+        widest = 10 + 2 * self._task.count + 3 * self._global_cost() / sum(map(volume, windows))
+        widths = [2.0] * len(windows)
+        members = self._solve(lambda k: self._survey(windows[k], widest), windows, widths)
+        return self._review([each for each in members if (each.lowest <= screened).any()])
+
+    def enlarge(self, windows: list[Window]) -> list[Growth]:
+        pool, own, distinct = self._pool, self._rough, self._distinct
+        low = distinct[pool.values[distinct] < self.level + margins.WINDOW_LIFT * self._height]
+        units = np.eye(len(pool.values))
+
+        def refine(k: int) -> LocalStates:
+            system = WindowSystem(self._lattice.on(windows[k]))
+            start = system.vectors(pool.fields(units[own[k]]))
+            # Other wells that the window has reached must be in the block, or they would creep in.
+            others = system.vectors(pool.fields(units[np.setdiff1d(low, own[k])]), least=0.1)
+            return self._converge(system, start, others)
+
+        density = len(low) / volume(self._lattice.window)
+        widths = [
+            len(states) + 0.5 * density * volume(w) for states, w in zip(own, windows, strict=True)
+        ]
+        grown = self._solve(refine, windows, widths)
+        # The old pairs stay in the pool, so that no state can get lost on the way.
+        return self._review([*pool.holding(distinct)[0].members, *grown])
+
+    def result(self) -> Solution:
+        values, residuals, fields = self._pool.combined(self._wanted, self._task.count)
+        if len(values) < self._task.count or (residuals > 2 * self._targets(values)).any():
+            raise NotLocalized("the states mix across windows")
+        self._task.record("ritz", values, len(self._wanted))
+        return Solution(values, residuals, fields, "windows", True)
+
+    def _review(self, members: list[LocalStates]) -> list[Growth]:
+        """Take the level from these windows' states, and find those that are wanted but rough."""
+        if not members:
+            raise NotLocalized("the wells hold too few states")
+        self._pool = pool = Pool(self._lattice, members, self._comm)
+        self._distinct = distinct = pool.distinct()
+        if len(distinct) < self._task.count:
+            raise NotLocalized("the wells hold too few states")
+        energies = np.sort(pool.values[distinct])
+        self.level = energies[self._task.count - 1]
+        self._task.record("windows", energies, len(distinct))
+        lowest = np.concatenate([each.lowest for each in members])
+        self._wanted = wanted = distinct[lowest[distinct] <= self._ceiling]
+        targets = self._targets(pool.values)
+        rough = wanted[np.hypot(pool.inner, pool.rim)[wanted] > targets[wanted]]
+        owners = np.unique(pool.owner[rough])
+        self._rough = [rough[pool.owner[rough] == owner] for owner in owners]
+        return [
+            Growth(members[owner], pairs - pool.rows[owner].start, 0.5 * targets[pairs])
+            for owner, pairs in zip(owners, self._rough, strict=True)
+        ]
+
+    def _targets(self, values: Array) -> Array:
+        """Residual norms that meet the tolerance, if all other states exceed the ceiling."""
+        scale, gap = self._task.scale(values), self._ceiling - np.minimum(values, self.level)
+        return residual_target(self._task.tol, scale, np.minimum(gap, scale))
+
+    def _global_cost(self) -> float:
+        """The ε-cells of the box, times the width of a global iteration's block."""
+        return volume(self._lattice.window) * (1.2 * self._task.count + 3)
+
+    def _solve(
+        self, solver: Callable[[int], LocalStates], windows: list[Window], widths: list[float]
+    ) -> list[LocalStates]:
+        """Share windows among the ranks, unless a global iteration would be cheaper."""
+        lattice = self._lattice
+        overhead = _STEP_OVERHEAD / lattice.per_cell**lattice.box.dim
+        costs = [
+            volume(window) * width + overhead for window, width in zip(windows, widths, strict=True)
+        ]
+        whole, largest = volume(lattice.window), max(map(volume, windows))
+        share = sum(costs) / (self._global_cost() + overhead)
+        logger.debug(
+            "%d windows of up to %d cells, at %.2g of the global cost", len(windows), largest, share
+        )
+        if share > 0.6 or largest > 0.6 * whole:
+            raise NotLocalized("the windows would fill the box")
+        return shared_map(self._comm, solver, range(len(windows)), costs)
+
+    def _survey(self, window: Window, widest: float) -> LocalStates:
+        """The states of a window that may be wanted, or else its lowest one."""
+        system, count = WindowSystem(self._lattice.on(window)), self._task.count
+        precondition = system.preconditioner(self.level - 0.15 * self._height)
+        block = Lobpcg(system, precondition(system.free[None].astype(float)))
+        for step in range(5 * _MAX_STEPS):
+            if not block.fresh:
+                block.measure()
+            values, width = block.values, len(block.values)
+            top = min(self.level, values[count - 1]) if width >= count else self.level
+            margin = margins.WINDOW_LIFT * (top - self._lattice.potential.floor)
+            rough = block.residuals > margins.SURVEY_RESIDUAL * np.maximum(
+                np.abs(values - top), margin
+            )
+            if rough.any():
+                block.step(precondition, rough)
+                continue
+            low = int(np.count_nonzero(values < top + margins.SURVEY_BLOCK * margin))
+            lifted = block.mass_images(low)
+            lifted *= np.sqrt(top + 10 * margin - values[:low, None])
+            missed = state_below(system, precondition, top + margin, system.floor, lifted, step)
+            if missed is None:
+                kept = slice(max(low, 1))
+                return system.measure(block.x[kept], values[kept], block.residuals[kept])
+            if width > widest:
+                raise NotLocalized("a window holds too many states")
+            # A valley with two states tends to have more.
+            noise = random_block(system, min(width // 2, system.unknowns - width), step + 1000)
+            block = Lobpcg(system, np.vstack([block.x, missed, precondition(noise)]))
+        raise NotLocalized("a window converges slowly")
+
+    def _converge(self, system: WindowSystem, start: Block, others: Block) -> LocalStates:
+        """Iterate until the residuals of the start's states are small, or far below the rim's."""
+        block, marks = Lobpcg(system, np.vstack([start, others])), system.apply(start)[1]
+        rim, precondition = np.zeros(len(block.values)), None
+        for step in range(1, 3 * _MAX_STEPS):
+            if not block.fresh:
+                block.measure()
+            values, shares = block.values, (gram(system, block.x, marks) ** 2).sum(axis=1)
+            own = shares >= min(0.1, shares.max())
+            precondition = precondition or system.preconditioner(
+                values[own][0] - 0.05 * self._height
+            )
+            # The other states only have to be told apart from these.
+            apart = 0.3 * np.abs(values[:, None] - values[own]).min(axis=1)
+            targets = np.maximum(0.6 * self._targets(values), apart)
+            if (block.residuals <= np.maximum(targets, 0.2 * rim)).all() or step % 6 == 0:
+                states = system.measure(block.x[own], values[own], block.residuals[own])
+                rim[own] = states.rim
+                if (block.residuals <= np.maximum(targets, 0.2 * rim)).all():
+                    return states
+            block.step(precondition, block.residuals > 0.5 * np.maximum(targets, 0.2 * rim))
+            if step % 25 == 0:  # a state just outside the block is holding it back
+                noise = precondition(random_block(system, 2, step))
+                block = Lobpcg(system, np.vstack([block.x, noise]))
+                rim = np.zeros(len(block.values))
+        raise NotLocalized("a window converges slowly")

@@ -1,0 +1,194 @@
+"""Disorder averages: many independent draws, shared among the ranks."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc.model.box import Box
+from fdloc.model.problem import Problem, model_of
+from fdloc.results import figures
+from fdloc.results.journal import Journal, witness_seed
+from fdloc.runtime import checks
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.atomic import PICTURE_SUFFIXES, PathLike, writable
+from fdloc.runtime.errors import ConvergenceError
+from fdloc.runtime.parallel import on_first_rank, together
+from fdloc.solvers.eigenstates import eigenstates
+from fdloc.solvers.ground_state import ground_state
+
+logger = logging.getLogger(__name__)
+
+
+def ensemble(
+    potential: Callable[[int], Any],
+    seeds: int | Iterable[int],
+    path: PathLike,
+    *,
+    count: int = 5,
+    delta: float | None = None,
+    refinements: int = 2,
+    domain: Box | None = None,
+    boundary: str = "dirichlet",
+    tol: float = 1e-8,
+    certify: bool = False,
+    plot: PathLike | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Array:
+    """Solve one problem for each seed, and write a row for each to a CSV file.
+
+    One rank solves each draw alone, so the results do not depend on the number of ranks. A row is
+    on the disk as soon as its draw is done. A second call does only the seeds that the file lacks,
+    and refuses a file that was made with other parameters.
+
+    Parameters
+    ----------
+    potential
+        A function from a seed to anything that `Problem` takes as a potential.
+    seeds
+        The seeds, or their number to count from 0.
+    delta
+        Compute Gross–Pitaevskii ground states with this δ, in place of `count` eigenstates.
+    plot
+        Where the summary figure goes; by default beside the CSV file, as a PNG.
+
+    Returns
+    -------
+    The rows of these seeds, as a structured array with the file's columns, on all ranks.
+
+    Raises
+    ------
+    ConvergenceError
+        After all draws, if some missed `tol`. Their rows have 0 in the column ``converged``.
+    """
+    if not callable(potential):
+        raise TypeError(
+            f"potential must be a function from a seed to a potential, got {potential!r}"
+        )
+    if isinstance(seeds, Integral):
+        seeds = range(checks.integer("seeds", seeds, 1))
+    assert not isinstance(seeds, int)
+    wanted = sorted({checks.integer("a seed", seed, 0, 2**64 - 1) for seed in seeds})
+    if not wanted:
+        raise ValueError("seeds must not be empty")
+    if domain is not None and not isinstance(domain, Box):
+        raise TypeError(f"the domain of an ensemble must be a Box, got {type(domain).__name__}")
+    options: dict[str, Any] = {"tol": checks.tolerance(tol)}
+    if delta is None:
+        options |= {"count": checks.integer("count", count, 1), "certify": bool(certify)}
+    elif certify:
+        raise ValueError("certify is for eigenstates; ground states with delta are always checked")
+    else:
+        options["delta"] = checks.real("delta", delta, 0)
+    target = on_first_rank(comm, lambda: writable(path))
+    figure = on_first_rank(
+        comm, lambda: writable(plot or target.with_suffix(".png"), PICTURE_SUFFIXES)
+    )
+    if figure == target:
+        raise ValueError(f"the table and its plot cannot both go to {path}")
+
+    def problem_of(seed: int) -> Problem:
+        return Problem(
+            potential(seed), refinements, domain=domain, boundary=boundary, comm=MPI.COMM_SELF
+        )
+
+    with ExitStack() as lock:
+        first = on_first_rank(comm, lambda: witness_seed(target, wanted[0]))
+        described = on_first_rank(comm, lambda: _described(problem_of(first)))
+        journal = Journal(target, _columns(options, len(described["cells"])))
+
+        def prepare() -> set[int]:
+            journal.start({"witness_seed": first, **options, **described})
+            lock.enter_context(journal.exclusive())
+            return set(journal.tidy()["seed"].tolist())
+
+        done = on_first_rank(comm, prepare)
+        mine = [seed for seed in wanted if seed not in done][comm.rank :: comm.size]
+        _work(comm, mine, lambda seed: journal.append(_row(problem_of(seed), seed, options)))
+        table = on_first_rank(comm, journal.tidy)
+    table = table[np.isin(table["seed"], np.array(wanted, np.uint64))]
+    good = table["converged"] == 1
+    if good.any():
+        figures.save(figures.ensemble_figure(table[good]), figure, comm)
+    if not good.all():
+        raise ConvergenceError(
+            f"the seeds {table['seed'][~good].tolist()} missed tol={tol:g}", table
+        )
+    return table
+
+
+def _described(problem: Problem) -> dict[str, Any]:
+    """What identifies an ensemble's problems, from one of them."""
+    model = model_of(problem)
+    box, values = model.tiling, model.cell_means()
+    # Single precision forgives the last digits, in which machines may differ.
+    digest = hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:16]
+    return {
+        "refinements": problem.refinements,
+        "boundary": problem.boundary,
+        "cells": box.cells,
+        "lengths": box.lengths,
+        "origin": box.origin,
+        "potential": model.source,
+        "the checksum of the potential": digest,
+    }
+
+
+def _columns(options: dict[str, Any], dim: int) -> list[str]:
+    numbers = range(1, options.get("count", 1) + 1)
+    energies = (
+        ["energy", "chemical_potential"]
+        if "delta" in options
+        else [f"eigenvalue_{k}" for k in numbers]
+    )
+    names = ["ipr", "localization_length", *(f"centre_{axis}" for axis in "xyz"[:dim])]
+    return ["seed", "converged", *energies, *(f"{name}_{k}" for name in names for k in numbers)]
+
+
+def _row(problem: Problem, seed: int, options: dict[str, Any]) -> list[Any]:
+    result: Any
+    try:
+        result, good = (ground_state if "delta" in options else eigenstates)(problem, **options), 1
+    except ConvergenceError as error:
+        result, good = error.result, 0
+    if "delta" in options:
+        energies = [result.energy, result.chemical_potential]
+        columns = [result.inverse_participation_ratio, result.localization_length, *result.centre]
+    else:
+        energies = result.eigenvalues
+        columns = [
+            *result.inverse_participation_ratios,
+            *result.localization_lengths,
+            *result.centres.T.ravel(),
+        ]
+    return [seed, good, *map(float, energies), *map(float, columns)]
+
+
+def _work(comm: MPI.Comm, seeds: list[int], run: Callable[[int], None]) -> None:
+    """Run this rank's seeds. A failure stops the other ranks after their current draw."""
+    alarm, sent = comm.Dup(), []
+    others = [rank for rank in range(comm.size) if rank != comm.rank]
+    failure = None
+    for number, seed in enumerate(seeds, 1):
+        if alarm.iprobe() or alarm.iprobe():  # the first call may only get the message moving
+            break
+        logger.info("draw %d of %d on this rank, seed %d", number, len(seeds), seed)
+        try:
+            run(seed)
+        except Exception as error:
+            error.add_note(f"in the draw with seed {seed}")
+            failure, sent = error, [alarm.isend(None, rank) for rank in others]
+            break
+    for rank in np.flatnonzero(comm.allgather(failure is not None)):
+        if rank != comm.rank:
+            alarm.recv(source=rank)
+    MPI.Request.waitall(sent)
+    alarm.Free()
+    with together(comm):
+        if failure is not None:
+            raise failure

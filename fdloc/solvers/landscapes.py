@@ -1,0 +1,180 @@
+"""The functions of `fdloc.landscapes`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fdloc.linalg import cg
+from fdloc.linalg.factor import Factor, affordable_after
+from fdloc.linalg.lobpcg import reserve
+from fdloc.linalg.pencil import Preconditioner, dots
+from fdloc.model.fields import Fields
+from fdloc.model.problem import Problem, solvable
+from fdloc.results.wells import Wells
+from fdloc.runtime import checks
+from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.parallel import one_thread
+from fdloc.solvers.eigen.auto import lowest_states
+from fdloc.solvers.eigen.solution import Task
+from fdloc.solvers.watershed import cubes, wells_of
+from fdloc.systems.snapshot import Snapshot, snapshot_of
+from fdloc.systems.system import System
+
+_UNIT_VECTORS = 40_000  # f_p takes `power` solves for each unknown
+
+
+def _inverse(snapshot: Snapshot, solves: int) -> Preconditioner:
+    """A⁻¹ to about twelve digits. Many solves pay for a factorization, which keeps tails exact."""
+    system, model = snapshot.system, snapshot.model
+    if system.floor < 0 or (system.floor == 0 and (model.box is None or model.periodic)):
+        lowest = lowest_states(snapshot, Task(1, 1e-8, snapshot.scale)).values[0]
+        if lowest <= 1e-7 * snapshot.scale(0.0):
+            raise ValueError(
+                f"a landscape needs a positive operator, but λ₁ = {lowest:.6g}; "
+                f"add a constant such as {1 - system.floor:.6g} to the potential"
+            )
+    if solves > 8 and 15 * solves > affordable_after(system):
+        return Factor(system, 0.0)
+    precondition = system.preconditioner(0.0)
+    return lambda b, out=None: cg.solve(system, precondition, b, 1e-12)
+
+
+def _system(snapshot: Snapshot, vectors: int = 1) -> System:
+    reserve(snapshot.system, vectors)
+    return snapshot.system
+
+
+def _function(snapshot: Snapshot, fields: Fields) -> Any:
+    return snapshot.model.discrete.functions(fields)[0]
+
+
+def iterated(snapshot: Snapshot, power: int) -> Fields:
+    """The values of `landscape`."""
+    power, system = checks.integer("power", power, 1), _system(snapshot)
+    with one_thread():
+        inverse = _inverse(snapshot, power)
+        x = inverse(system.free[None] * system.lumped_mass)
+        for _ in range(power - 1):
+            x = inverse(system.apply(x)[1])
+            if not 1e-250 < dots(system, x, x)[0] < 1e250:
+                raise ValueError(
+                    f"power={power} leaves the range of floating point; lower it, or use "
+                    "landscapes.randomized, which works with logarithms"
+                )
+    return system.fields(x)
+
+
+def landscape(problem: Problem, power: int = 1) -> Any:
+    """The landscape function ψ with a(ψ, v) = (1, v), or its iterate (A⁻¹M)^power 1.
+
+    Returns a Firedrake function. ``1 / ψ`` is the effective potential.
+    """
+    snapshot = snapshot_of(problem)
+    return _function(snapshot, iterated(snapshot, power))
+
+
+def _powers(system: System, step: Preconditioner, x: Block, power: int) -> tuple[Block, float]:
+    """step^power x, as a block of order one and the logarithm of its scale."""
+    scale = 0.0
+    for _ in range(power):
+        x = step(x)
+        norm = math.sqrt(dots(system, x, x).max())
+        x, scale = x / norm, scale + math.log(norm)
+    return x, scale
+
+
+def _inverse_power_step(snapshot: Snapshot, solves: int) -> Preconditioner:
+    inverse = _inverse(snapshot, solves)
+    return lambda b, out=None: inverse(snapshot.system.apply(b)[1])
+
+
+def lu_steinerberger(problem: Problem, power: int) -> Any:
+    """f_p(k) = log‖(A⁻¹M)^power e_k‖ at each node k, and 0 on the boundary.
+
+    It takes `power` solves for every unknown, so it is for small problems.
+    """
+    power, system = checks.integer("power", power, 1), _system(snapshot := snapshot_of(problem), 32)
+    if system.unknowns > _UNIT_VECTORS:
+        raise ValueError(
+            f"f_p takes solves for each of the {system.unknowns:,} unknowns and is limited to "
+            f"{_UNIT_VECTORS:,}; use landscapes.randomized"
+        )
+    entries = np.flatnonzero(system.free)
+    numbers = system.comm.scan(len(entries)) - len(entries) + np.arange(len(entries))
+    result = np.zeros((1, system.size))
+    with one_thread():
+        step = _inverse_power_step(snapshot, power * system.unknowns)
+        for first in range(0, system.unknowns, 32):
+            mine = (numbers >= first) & (numbers < first + 32)
+            x = np.zeros((min(32, system.unknowns - first), system.size))
+            x[numbers[mine] - first, entries[mine]] = 1
+            x, scale = _powers(system, step, x, power)
+            logarithms = scale + np.log(dots(system, x, x).clip(1e-300)) / 2
+            result[0, entries[mine]] = logarithms[numbers[mine] - first]
+    return _function(snapshot, system.fields(result))
+
+
+def _noise(snapshot: Snapshot, vectors: int, seed: int) -> Block:
+    """Random numbers that depend on the seed and the nodes' positions, and so not on the ranks."""
+    box, system = snapshot.model.tiling, snapshot.system
+    places = (
+        np.rint((system.coordinates() - box.origin) / box.lengths * 2**26).astype(np.int64) % 2**26
+    )
+    keys = np.random.default_rng(seed).integers(2**63, size=(vectors, 1), dtype=np.uint64)
+    for place in places.T.astype(np.uint64):
+        keys = keys + place  # SplitMix64's mixing follows
+        keys = (keys ^ keys >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        keys = (keys ^ keys >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+        keys ^= keys >> np.uint64(31)
+    return (keys / 2.0**63 - 1) * system.free
+
+
+def randomized_fields(
+    snapshot: Snapshot, power: int, vectors: int, seed: int, inverse: bool
+) -> Fields:
+    """The values of `randomized`."""
+    power, vectors = checks.integer("power", power, 1), checks.integer("vectors", vectors, 1)
+    system = _system(snapshot, vectors)
+    start = _noise(snapshot, vectors, checks.integer("seed", seed))
+    with one_thread():
+        if inverse:
+            x, scale = _powers(system, _inverse_power_step(snapshot, power * vectors), start, power)
+        else:
+            norm = max(system.comm.allgather(abs(system.rows()[0]).sum(axis=1).max(initial=0)))
+            x, scale = _powers(
+                system, lambda b, out=None: b - system.apply(b)[0] / norm, start, power
+            )
+    logarithms = scale + np.log(np.linalg.norm(x, axis=0).clip(1e-300))
+    return system.fields(np.where(system.free, logarithms, 0.0)[None])
+
+
+def randomized(
+    problem: Problem, power: int, vectors: int = 3, *, seed: int = 0, inverse: bool = True
+) -> Any:
+    """f_{R,p}(k) = log‖e_kᵀ(A⁻¹M)^power R‖ at each node k, and 0 on the boundary.
+
+    R has `vectors` columns, uniform on [−1, 1]. With ``inverse=False``, I − A/‖A‖_∞ takes the place
+    of A⁻¹M: no solves, but it needs a much higher power.
+    """
+    snapshot = snapshot_of(problem)
+    return _function(snapshot, randomized_fields(snapshot, power, vectors, seed, inverse))
+
+
+def wells(problem: Problem) -> Wells:
+    """The wells of the effective potential 1/ψ, their eigenvalue estimates and their basins."""
+    snapshot = snapshot_of(problem)
+    return wells_of(snapshot.model, iterated(snapshot, 1).array(0))
+
+
+def valleys(
+    problem: Problem, threshold: float | None = None, number: int | None = None
+) -> tuple[Array, Array]:
+    """The largest valleys: disjoint cubes of ε-cells on which V ≤ `threshold`, largest first.
+
+    The threshold is by default halfway between the potential's extremes. Returns the numbers of
+    each cube's first cell, of shape (cubes, dim), and its side in cells.
+    """
+    model = solvable(problem)
+    threshold = None if threshold is None else checks.real("threshold", threshold)
+    return cubes(model, threshold, None if number is None else checks.integer("number", number, 1))

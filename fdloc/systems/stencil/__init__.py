@@ -1,0 +1,1 @@
+"""Matrix-free operators and multigrid on a box, or on a window of one."""

@@ -1,0 +1,76 @@
+"""What a solver sees of a Schrödinger operator."""
+
+from typing import Any, Protocol
+
+from fdloc.linalg.pencil import Pencil, Preconditioner, SparsePencil
+from fdloc.model.fields import Fields
+from fdloc.runtime.arrays import Array, Block
+
+
+class Operators(Pencil, Protocol):
+    """A pencil with what the nonlinear iteration needs."""
+
+    floor: float
+    """min V, a lower bound for every eigenvalue."""
+
+    def interaction(self, state: Array, x: Block) -> Block:
+        """N(state)x, where N(u) is the mass matrix weighted with u²."""
+
+    def preconditioner(
+        self, shift: float, density: Array | None = None, spare: Preconditioner | None = None
+    ) -> Preconditioner:
+        """A positive definite approximation of (A − shift·M)⁻¹ that suits any potential.
+
+        It is not local, and is best with a shift just below the lowest eigenvalue. `density` holds
+        the nodal values of a function to add to the potential. `spare` is an earlier result that
+        is no longer needed, and whose memory may be used again.
+        """
+
+
+class System(Operators, SparsePencil, Protocol):
+    """All that the solvers use of a discretized problem."""
+
+    def coordinates(self) -> Array:
+        """The position of each entry, of shape (size, dim)."""
+
+    def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> Preconditioner:
+        """The paper's V-cycle, which keeps supports local. Arguments as for `preconditioner`."""
+
+    def coarser(self) -> "System | None":
+        """The system with one refinement less, if that is cheap to get."""
+
+    def single(self) -> Any:
+        """The same system in single precision, or None if there is none."""
+
+    def prolong(self, coarser: Any, x: Block) -> Block:
+        """Carry a block over from the system that `coarser` returned."""
+
+    def fields(self, x: Block) -> Fields:
+        """The functions with these coefficients, in the form that results hold."""
+
+    def vectors(self, fields: Any) -> Block:
+        """The inverse of `fields`."""
+
+
+class Modified(Pencil):
+    """The pencil of A − shift·M + weight·N(state), and M."""
+
+    def __init__(
+        self, system: Operators, shift: float, weight: float = 0.0, state: Array | None = None
+    ) -> None:
+        self._system, self._shift, self._weight, self._state = system, shift, weight, state
+        self.comm, self.size, self.unknowns = system.comm, system.size, system.unknowns
+        self.lumped_mass, self.free = system.lumped_mass, system.free
+
+    def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
+        ax, mx = self._system.apply(x, out)
+        if self._shift:
+            ax -= self._shift * mx
+        if self._weight and self._state is not None:
+            ax += self._weight * self._system.interaction(self._state, x)
+        return ax, mx
+
+    def residuals(self, x: Block, values: Array, out: Block) -> None:
+        self._system.residuals(x, values + self._shift, out)
+        if self._weight and self._state is not None:
+            out += self._weight * self._system.interaction(self._state, x)

@@ -1,0 +1,106 @@
+import firedrake as fd
+import numpy as np
+import oracle
+import pytest
+from reference import l_shape, load, system_of
+
+import fdloc
+from fdloc import Box, Potential, Problem, landscapes, potentials
+from fdloc.solvers.landscapes import _noise
+from fdloc.systems.snapshot import snapshot_of
+
+
+@pytest.fixture(scope="module")
+def small():
+    """A problem, with the oracle's dense A and A⁻¹M."""
+    values = potentials.uniform(2, 3, seed=0).values
+    A, M = (matrix.toarray() for matrix in oracle.discretize(values, 1)[:2])
+    return Problem(values, 1), A, np.linalg.solve(A, M)
+
+
+def inner(problem, function):
+    return problem.array(function)[1:-1, 1:-1].ravel()
+
+
+@pytest.mark.parametrize("power", [1, 5, 20])
+def test_landscape_and_its_iterates(small, power):
+    problem, A, step = small
+    exact = np.linalg.matrix_power(step, power - 1) @ np.linalg.solve(A, np.full(len(A), 1 / 256))
+    assert inner(problem, fdloc.landscape(problem, power)) == pytest.approx(exact, rel=1e-9, abs=0)
+
+
+def test_landscape_of_a_constant_potential():
+    problem = Problem(lambda x: 25, 4, domain=Box(32, 2, -1))
+    x = np.linspace(-1, 1, 513)
+    assert problem.array(fdloc.landscape(problem)) == pytest.approx(
+        (1 - np.cosh(5 * x) / np.cosh(5)) / 25, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize("name", ["checkerboard-1d", "corner-well", "speckle-3d"])
+def test_landscape_bounds_the_ground_state(name):
+    problem = load(name)[0]
+    states = fdloc.eigenstates(problem, 1)
+    u, psi = np.abs(states.array()), landscapes.wells(problem).landscape
+    assert (u / u.max() <= states.eigenvalues[0] * psi).all()
+
+
+def test_wells_estimate_the_lowest_states():
+    problem, case = load("uniform-2d")
+    wells = landscapes.wells(problem)
+    assert wells.estimates[:5] == pytest.approx(case["eigenvalues"][:5], rel=0.15)
+    assert wells.estimates == pytest.approx(1.5 * wells.depths)
+    assert wells.positions[0] == pytest.approx(fdloc.eigenstates(problem, 1).centres[0], abs=0.01)
+    assert set(np.unique(wells.basins[1:-1, 1:-1])) == set(range(len(wells.depths)))
+
+
+@pytest.mark.parametrize(
+    ("boundary", "shift"), [("dirichlet", 0), ("periodic", 0), ("periodic", -10)]
+)
+def test_basins_meet_on_the_barrier(boundary, shift):
+    values = np.roll(np.repeat([9.0, 0, 9, 0.1, 9], [6, 8, 4, 8, 6]), shift)
+    wells = landscapes.wells(Problem(Potential(values, 32), 1, boundary=boundary))
+    assert wells.positions[:2, 0].tolist() == [(10 + shift) % 32, 22 + shift]
+    basins = np.roll(wells.basins[:-1], -2 * shift)
+    assert set(basins[12:30]) == {0} and set(basins[35:52]) == {1}
+    assert np.roll(wells.network[:-1], -2 * shift)[12:52].sum() == 2
+
+
+def test_wells_on_a_mesh():
+    wells = landscapes.wells(
+        Problem(lambda x: 400 * ((x[0] + 0.5) ** 2 + (x[1] - 0.25) ** 2), 2, domain=l_shape(8))
+    )
+    assert wells.positions[0] == pytest.approx([-0.5, 0.25], abs=0.04)
+    assert (wells.basins[40:, 40:] == -1).all()
+
+
+def test_lu_steinerberger(small):
+    problem, _, step = small
+    exact = np.log(np.linalg.norm(np.linalg.matrix_power(step, 4), axis=0))
+    assert inner(problem, landscapes.lu_steinerberger(problem, 4)) == pytest.approx(exact, abs=1e-8)
+
+
+@pytest.mark.parametrize(("power", "inverse"), [(2, True), (60, True), (200, False)])
+def test_randomized(small, power, inverse):
+    problem, A, step = small
+    system = system_of(problem)
+    R = _noise(snapshot_of(problem), 3, 7)[:, system.free].T
+    assert abs(R.mean()) < 0.08 and R.var() == pytest.approx(1 / 3, rel=0.15)
+    step = step if inverse else np.eye(len(A)) - A / np.linalg.norm(A, np.inf)
+    exact = np.log(np.linalg.norm(np.linalg.matrix_power(step, power) @ R, axis=1))
+    found = landscapes.randomized(problem, power, 3, seed=7, inverse=inverse)
+    assert inner(problem, found) == pytest.approx(exact, abs=1e-7)
+
+
+def test_valleys():
+    values = np.ones((9, 8))
+    values[1:4, 1:4], values[2, 4], values[6:8, 6:8] = 0, 0, 0
+    corners, sides = landscapes.valleys(Problem(values), number=2)
+    assert corners.tolist() == [[1, 1], [6, 6]] and sides.tolist() == [3, 2]
+
+
+def test_a_landscape_needs_a_positive_operator():
+    assert fd.assemble(fdloc.landscape(Problem(np.full(8, -5.0))) * fd.dx) > 0
+    for problem in (Problem(np.full(8, -50.0)), Problem(np.zeros(8), boundary="periodic")):
+        with pytest.raises(ValueError, match="positive operator"):
+            fdloc.landscape(problem)

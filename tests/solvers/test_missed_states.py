@@ -1,0 +1,54 @@
+"""States that an iteration easily overlooks: those of narrow wells."""
+
+import logging
+
+import numpy as np
+import oracle
+import pytest
+from reference import error, system_of
+
+from fdloc import Potential, Problem, eigenstates
+from fdloc.linalg.probe import state_below
+from fdloc.solvers.eigen import windows
+
+
+def in_cells(values, refinements=0):
+    """The problem on cells of side 1."""
+    return Problem(Potential(values, values.shape), refinements)
+
+
+@pytest.mark.parametrize("tol", [0.1, 1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize("offset", [0, 1e4])
+def test_a_single_deep_cell_at_loose_tolerances(tol, offset):
+    for seed in range(4):
+        values = 50 * np.random.default_rng(seed).random((60, 60)) ** 0.3 + offset
+        values[20, 40] = offset - 60
+        exact = oracle.eigenvalues(values, 0, 2, values.shape)
+        found = eigenstates(in_cells(values), 2, tol=tol).eigenvalues
+        assert error(found, exact, values.min()) < tol
+
+
+@pytest.mark.parametrize("shift", [9.99, 9.9999])
+@pytest.mark.parametrize("energy", [9.95, 10 - 1e-6])
+def test_the_probe_sees_a_narrow_well_that_the_cycle_slights(shift, energy):
+    """The wide well and the flat band make up nearly all of the smoothed noise."""
+    values = np.full(9000, 10.0)
+    values[50] = values[900:904] = 0
+    system = system_of(problem := in_cells(values))
+    lifted = 4 * system.apply(system.vectors(eigenstates(problem, 1)._fields))[1]
+    for seed in range(5):
+        x = state_below(system, system.preconditioner(shift), energy, 0, lifted, seed)
+        (ax,), (mx,) = system.apply(x[None])
+        assert x @ ax + (lifted[0] @ x) ** 2 < energy * (x @ mx)
+
+
+def test_windows_that_hold_a_continuum_yield_to_the_global_route(monkeypatch, caplog):
+    """With fewer deep wells than states, the seeds' bound lies in the band of the background."""
+    monkeypatch.setattr(windows, "_STEP_OVERHEAD", 0)
+    random = np.random.default_rng(0)
+    values = 50 * random.random((80, 130))
+    values[tuple(random.integers(80, size=(2, 8)))] = -900
+    with caplog.at_level(logging.INFO, "fdloc"):
+        states = eigenstates(in_cells(values, 1), 12)
+    assert "too many states" in caplog.text
+    assert error(states.eigenvalues, oracle.eigenvalues(values, 1, 12, values.shape), -900) < 1e-8
