@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Builds Firedrake, PETSc and SLEPc into a virtual environment on Debian or Ubuntu,
 # from distribution packages and source releases alone. Needs Python 3.11 or newer.
-# Tested on Debian 12, where it takes about 25 minutes on two cores.
+# Tested on Debian 12, where it takes about 20 minutes on two cores.
 # Usage: install-firedrake.sh [VENV]     (default: ~/.local/share/fdloc/venv)
 # Finished steps are skipped, so an interrupted run can simply be repeated.
 set -euo pipefail
@@ -11,7 +11,10 @@ PETSC=3.26.0 # the version that this Firedrake release pins
 venv=${1:-${XDG_DATA_HOME:-$HOME/.local/share}/fdloc/venv}
 cores=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc) # nproc obeys these variables
 
-step() { printf '\n== [%4d s] %s\n' "$SECONDS" "$*"; }
+log=$venv.log
+
+step() { printf '== [%4d s] %s\n' "$SECONDS" "$*" | tee -a "$log" >&3; }
+failed() { { tail -n 30 "$log" && echo "The installation failed. All its output is in $log."; } >&4; }
 has() { "$venv/bin/python" -c "import importlib.metadata as m; m.version('$1')" 2>/dev/null; }
 build() { "$venv/bin/python" -m pip install --no-build-isolation --no-cache-dir "$@"; }
 
@@ -20,6 +23,11 @@ if ! command -v apt-get >/dev/null; then
   echo "https://www.firedrakeproject.org/install.html describes, and activate its environment." >&2
   exit 1
 fi
+
+mkdir -p "$(dirname "$log")"
+echo "Building on $cores cores. The compilers' output goes to $log."
+exec 3>&1 4>&2 >"$log" 2>&1
+trap '[ $? = 0 ] || failed' EXIT
 
 step "system packages"
 system=(build-essential gfortran pkg-config cmake ninja-build patchelf libopenmpi-dev openmpi-bin
