@@ -33,7 +33,7 @@ def _prolongation(cells):
     return _petsc(reduce(lambda a, b: sp.kron(a, b, format="csr"), factors))
 
 
-def _cholmod(eps, values, refinements):
+def _cholmod(eps, prolongations):
     """Krylov-Schur with shift-and-invert."""
     eps.setTarget(0)
     eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
@@ -46,7 +46,7 @@ def _cholmod(eps, values, refinements):
     pc.setFactorSolverType("cholmod")
 
 
-def _davidson(eps, values, refinements):
+def _davidson(eps, prolongations):
     """Generalized Davidson with geometric multigrid from the ε-mesh."""
     eps.setOptionsPrefix("peer_")
     eps.setType("gd")
@@ -56,9 +56,9 @@ def _davidson(eps, values, refinements):
     eps.getST().setPreconditionerMat(eps.getOperators()[0])
     pc = eps.getST().getKSP().getPC()
     pc.setType("mg")
-    pc.setMGLevels(refinements + 1)
-    for level in range(refinements):
-        pc.setMGInterpolation(level + 1, _prolongation([n * 2**level for n in values.shape]))
+    pc.setMGLevels(len(prolongations) + 1)
+    for level, prolongation in enumerate(prolongations, 1):
+        pc.setMGInterpolation(level, prolongation)
     options = PETSc.Options("peer_st_")
     for key, value in {
         "pc_mg_galerkin": "both",
@@ -72,7 +72,7 @@ def _davidson(eps, values, refinements):
     eps.setFromOptions()
 
 
-def _slepc(configure, A, M, values, refinements, count):
+def _slepc(configure, A, M, prolongations, count):
     A, M = _petsc(A), _petsc(M)
     A.setOption(A.Option.SPD, True)
     eps = SLEPc.EPS().create(PETSc.COMM_SELF)
@@ -80,7 +80,7 @@ def _slepc(configure, A, M, values, refinements, count):
     eps.setProblemType(eps.ProblemType.GHEP)
     eps.setDimensions(count)
     eps.getST().getKSP().setType("preonly")
-    configure(eps, values, refinements)
+    configure(eps, prolongations)
 
     def run():
         eps.solve()
@@ -102,14 +102,21 @@ def _eigsh(A, M, count):
     return run
 
 
-def prepare(name, values, refinements, count, lengths=None):
-    """Assemble a problem with V ≥ 0, and return the function that finds its eigenvalues."""
-    A, M = oracle.discretize(values, refinements, lengths)[:2]
+def on_matrices(name, A, M, prolongations, count):
+    """The function that finds the eigenvalues of a positive pencil. Prolongations ascend."""
     if name == "eigsh":
         return _eigsh(A, M, count)
-    return _slepc(
-        {"cholmod": _cholmod, "davidson": _davidson}[name], A, M, values, refinements, count
-    )
+    return _slepc({"cholmod": _cholmod, "davidson": _davidson}[name], A, M, prolongations, count)
+
+
+def prepare(name, values, refinements, count, formula=None):
+    """The same for cell values on the unit box, plus a formula in NumPy."""
+    if formula is None:
+        A, M = oracle.discretize(values, refinements)[:2]
+    else:
+        A, M = oracle.assemble(values, refinements, formula=formula)[:2]
+    cells = ([n * 2**level for n in values.shape] for level in range(refinements))
+    return on_matrices(name, A, M, [*map(_prolongation, cells)], count)
 
 
 def inverse_iteration(values, refinements, delta):

@@ -19,10 +19,7 @@ from scale import planted
 
 # Launches, and the turns in each.
 TURNS = {
-    "uniform-2d-level9": (5, 60),
-    "speckle-3d-level5": (10, 24),
     "speckle-3d-level6": (2, 4),
-    "planted-2d-level12": (2, 8),
     "planted-3d-level7": (1, 3),
     "ensemble-of-40": (1, 3),
 }

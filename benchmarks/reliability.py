@@ -1,9 +1,10 @@
-"""The default solver and Algorithm 1 against method="slepc", on draws of every family.
+"""The default solver and Algorithm 1 on draws of every family, checked by inertia.
 
 Usage: [mpiexec -n N] python benchmarks/reliability.py [DRAWS [FIRST_SEED]]
 
-Sizes, contrasts, counts and boundaries vary with the seed. The default solver is wrong if any
-eigenvalue is off by more than its tolerance of 1e-8, and Algorithm 1 if by more than 2e-2.
+Sizes, contrasts, counts, boundaries, walls and formulas vary with the seed. The oracle assembles
+each problem on its own. The default solver is wrong if the oracle's inertia count shows a missed
+state, or if an eigenvalue is off by more than 1e-8. Algorithm 1 is if one is off by more than 2e-2.
 """
 
 import sys
@@ -12,51 +13,77 @@ from collections import Counter
 import numpy as np
 from harness import header, row
 from mpi4py import MPI
+from reference import both, checked_error
 
 import fdloc
 
 FAMILIES = ("uniform", "checkerboard", "tensorized", "speckle", "periodic")
+FORMULAS = ("trap", "waves", "narrow wells", "step")
 SIZES = {  # levels and refinements
-    1: [(8, 2), (11, 3), (14, 2)],
-    2: [(5, 1), (5, 2), (6, 1), (7, 0), (7, 1), (7, 1)],
-    3: [(3, 1), (3, 1), (4, 0), (4, 1)],
+    1: [(8, 2), (12, 3), (13, 2), (14, 2), (14, 1), (15, 1)],
+    2: [(5, 2), (7, 1), (7, 1), (8, 0), (8, 0), (8, 1)],
+    3: [(3, 1), (4, 0), (4, 1)],
 }
 
 
+def formula_of(kind, random, dim, epsilon, beta):
+    """A function of a module and x, as `both` takes it."""
+    centres = random.random((20, dim)).tolist()
+    waves = (random.normal(size=(3, dim)) * random.choice([10, 0.3 / epsilon])).tolist()
+    size, width = beta * random.choice([0.01, 0.1, 0.5]), epsilon * random.uniform(0.3, 1)
+    depth = random.uniform(0.3, 1) * (beta + 1 / width**2)
+
+    def squared(x, centre):
+        return sum((x[a] - centre[a]) ** 2 for a in range(dim))
+
+    return {
+        "trap": lambda m, x: 4 * size * squared(x, centres[0]),
+        "waves": lambda m, x: (
+            size * sum(m.cos(sum(k[a] * x[a] for a in range(dim))) for k in waves)
+        ),
+        "narrow wells": lambda m, x: (
+            -depth * sum(m.exp(-squared(x, c) / width**2) for c in centres)
+        ),
+        "step": lambda m, x: m.conditional(squared(x, centres[0]) < 0.1, -size, size * x[0]),
+    }[kind]
+
+
 def draw(seed):
-    """A family, a dimension, a problem and a count."""
+    """What was drawn, its problem, its cell values and formula for the oracle, and a count."""
     random = np.random.default_rng(seed)
-    family, dim = FAMILIES[seed % 5], (1, 2, 2, 3)[seed // 5 % 4]
+    family, dim = FAMILIES[seed % 5], (1, 2, 1, 2, 2, 1, 2, 3)[seed // 5 % 8]
     level, refinements = SIZES[dim][random.integers(len(SIZES[dim]))]
-    if family == "periodic":  # SLEPc needs minutes for the narrow bands of a large one
+    if family == "periodic":  # the narrow bands of a large one take minutes
         level, refinements = SIZES[dim][0]
-    beta = random.choice([0.1, 2, 5, 5, 5, 20, 200]) * 4.0**level
+    beta = random.choice([0.1, 5, 5, 5, 10, 20, 20, 200]) * 4.0**level
     alpha = random.choice([1.0, 1.0, 0.0, -beta / 2])
-    potential = getattr(fdloc.potentials, family)(dim, level, seed=seed, alpha=alpha, beta=beta)
+    cells = getattr(fdloc.potentials, family)(dim, level, seed=seed, alpha=alpha, beta=beta)
     boundary = "periodic" if random.random() < 0.25 else "dirichlet"
+    if random.random() < 0.15:
+        cells += np.where(random.random(cells.values.shape) < 0.1, np.inf, 0)
+    kind, potential, formula = "no formula", cells, None
+    if random.random() < 0.5:
+        kind = str(random.choice(FORMULAS))
+        in_ufl, formula = both(formula_of(kind, random, dim, 2.0**-level, beta))
+        potential = cells + in_ufl
     problem = fdloc.Problem(potential, refinements, boundary=boundary, comm=MPI.COMM_SELF)
-    return family, dim, problem, int(random.choice([1, 3, 5, 5, 12]))
+    return (family, kind), problem, (cells.values, formula), int(random.choice([1, 3, 5, 5, 12]))
 
 
 def judge(seed):
-    family, dim, problem, count = draw(seed)
-    exact = fdloc.eigenstates(problem, count, method="slepc").eigenvalues
-    scale = exact - min(problem.cell_values.min(), 0)
-    errors = {}
-    for method in ("auto", "block"):
-        try:
-            states = fdloc.eigenstates(problem, count, method=method)
-            errors[method] = np.abs((states.eigenvalues - exact) / scale).max()
-        except fdloc.ConvergenceError:
-            errors[method] = np.inf
-        if method == "auto":
-            route = states.route if np.isfinite(errors[method]) else "failed"
-    if errors["auto"] > 1e-8:
-        print(
-            f"seed {seed}: {family}, {problem}, count {count}: off by {errors['auto']:.0e}",
-            flush=True,
-        )
-    return {"family": family, "dim": dim, "route": route, **errors}
+    labels, problem, terms, count = draw(seed)
+    try:
+        states = fdloc.eigenstates(problem, count)
+        route, error = states.route, checked_error(states, *terms)
+    except fdloc.ConvergenceError as failure:
+        states, route, error = failure.result, "failed", np.inf
+    if error > 1e-8:
+        print(f"seed {seed}: {labels}, {problem}, count {count}: off by {error:.0e}", flush=True)
+    found = states.eigenvalues
+    bounds = fdloc.eigenstates(problem, count, method="block").eigenvalues
+    scale = np.maximum(found - min(terms[0].min(), 0), np.abs(found) * (terms[1] is not None))
+    block = np.abs((bounds - found) / scale).max()
+    return {"labels": (*labels, "all"), "route": route, "auto": error, "block": block}
 
 
 def main(draws=200, first=0):
@@ -64,24 +91,13 @@ def main(draws=200, first=0):
     mine = [judge(seed) for seed in range(first + comm.rank, first + draws, comm.size)]
     results = [result for part in comm.allgather(mine) for result in part]
     if comm.rank == 0:
-        header(
-            "family",
-            "draws",
-            "default: wrong",
-            "largest error",
-            "Algorithm 1: off by more than 2e-2",
-        )
-        for family in (*FAMILIES, "all"):
-            auto, block = np.array(
-                [(r["auto"], r["block"]) for r in results if family in (r["family"], "all")]
-            ).T
-            row(
-                family,
-                len(auto),
-                np.sum(auto > 1e-8),
-                f"{auto.max():.0e}",
-                f"{np.mean(block > 2e-2):.0%}",
-            )
+        header("draws of", "number", "on windows", "wrong", "largest error", "Algorithm 1 is off")
+        for label in (*FAMILIES, "no formula", *FORMULAS, "all"):
+            if own := [result for result in results if label in result["labels"]]:
+                auto, block = np.array([(each["auto"], each["block"]) for each in own]).T
+                windows = sum(each["route"] == "windows" for each in own)
+                wrong, off = np.sum(auto > 1e-8), np.mean(block > 2e-2)
+                row(label, len(own), windows, wrong, f"{auto.max():.0e}", f"{off:.0%}")
         print("\nRoutes:", dict(Counter(result["route"] for result in results)))
     return any(result["auto"] > 1e-8 for result in results)
 

@@ -50,7 +50,13 @@ def run_peer(peer, name, count, limit):
     import peers
 
     data = case(name)
-    solve = peers.prepare(peer, data["values"], data["refinements"], count)
+    return limited(peers.prepare(peer, data["values"], data["refinements"], count), count, limit)
+
+
+def limited(solve, count, limit):
+    """A peer's eigenvalues and seconds. An alarm ends the process after `limit` seconds."""
+    import peers
+
     signal.setitimer(signal.ITIMER_REAL, limit)
     try:
         values, seconds = timed(solve)
@@ -64,14 +70,14 @@ def error(found, exact):
     return np.abs(np.divide(found, exact) - 1).max() if len(found) == len(exact) else np.inf
 
 
-def race(name, count, exact):
+def race(name, count, exact, runner=run_peer):
     """A table cell for each peer, the time to beat, and the error of the closest peer.
 
     The time is that of the fastest peer that is right, or if all miss a state, of the fastest.
     """
     cells, limit, finished, errors = {}, LONGEST, [LONGEST], [np.inf]
     for peer in PEERS if "3d" in name or "level9" in name else PEERS[::-1]:
-        if (run := isolated(run_peer, peer, name, count, limit)) is None:
+        if (run := isolated(runner, peer, name, count, limit)) is None:
             cells[peer] = f"> {limit:.3g} s"
         elif run["seconds"] == np.inf:
             cells[peer] = "too large"

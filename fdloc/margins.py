@@ -72,3 +72,16 @@ That is about the chance that it holds less."""
 PROBE_SLACK = 0.5
 """The probe looks this share of the tolerance below the last value. A state missed above that
 would change no value by more than the tolerance."""
+
+# ---- Potentials
+
+HARD_WALL = 1e14
+"""V is a hard wall where it exceeds Σ1/h² + min V by this factor. A finite wall of that height
+would lower the eigenvalues by about 1e-14 of themselves, and much higher ones overflow."""
+
+UNRESOLVED = 0.01
+"""A formula counts as unresolved if a finer quadrature would change a state's potential energy by
+this share of the scale. That is as much as a usual mesh is off."""
+
+SPURIOUS = 2 / 3
+"""A state is the quadrature's own making if a finer one takes away this share of its attraction."""

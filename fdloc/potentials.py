@@ -8,6 +8,14 @@ Each rank draws the whole potential from the seed, so the number of ranks does n
 (128, 128)
 """
 
-from fdloc.model.gallery import checkerboard, periodic, speckle, tensorized, uniform
+from fdloc.model.gallery import (
+    bumps,
+    checkerboard,
+    periodic,
+    quasiperiodic,
+    speckle,
+    tensorized,
+    uniform,
+)
 
-__all__ = ["checkerboard", "periodic", "speckle", "tensorized", "uniform"]
+__all__ = ["bumps", "checkerboard", "periodic", "quasiperiodic", "speckle", "tensorized", "uniform"]

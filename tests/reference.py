@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
+import oracle
 import scipy.linalg
+import scipy.special
 
 import fdloc
 from fdloc.systems.snapshot import snapshot_of
@@ -45,29 +47,49 @@ def laplace(cells, lengths, count, periodic=False):
     return np.sort(reduce(np.add.outer, axes), axis=None)[:count]
 
 
-def dense(values, refinements, lengths=None, periodic=False):
-    """All Q1 eigenvalues, from an assembly cell by cell."""
-    for axis in range(values.ndim):
-        values = values.repeat(2**refinements, axis)
-    sides = np.divide(lengths or 1.0, values.shape)
-    masses = [h / 6 * np.array([[2, 1], [1, 2]]) for h in sides]
-    mass = reduce(np.kron, masses)
-    stiffness = sum(
-        reduce(np.kron, [*masses[:a], np.array([[1, -1], [-1, 1]]) / h, *masses[a + 1 :]])
-        for a, h in enumerate(sides)
+def dense(values, refinements, lengths=None, periodic=False, **more):
+    """All Q1 eigenvalues."""
+    A, M, _ = oracle.assemble(values, refinements, lengths, periodic=periodic, **more)
+    return scipy.linalg.eigh(A.toarray(), M.toarray(), eigvals_only=True)
+
+
+def checked_error(states, values, formula=None):
+    """The error of states on a box, as `tol` measures it, by the oracle's matrices and inertia."""
+    problem, found = states.problem, states.eigenvalues
+    box, periodic = problem.box, problem.boundary == "periodic"
+    A, M, free = oracle.assemble(
+        values, problem.refinements, box.lengths, box.origin, formula, periodic
     )
-    nodes = np.add(values.shape, not periodic)
-    A, M = np.zeros((2, nodes.prod(), nodes.prod()))
-    corners = np.indices((2,) * values.ndim).reshape(values.ndim, -1)
-    for cell in np.ndindex(values.shape):
-        own = np.ravel_multi_index(corners + np.array(cell)[:, None], nodes, mode="wrap")
-        np.add.at(A, np.ix_(own, own), stiffness + values[cell] * mass)
-        np.add.at(M, np.ix_(own, own), mass)
-    inner = np.arange(nodes.prod()).reshape(nodes)[
-        (slice(None) if periodic else slice(1, -1),) * values.ndim
-    ]
-    inner = np.ix_(inner.ravel(), inner.ravel())
-    return scipy.linalg.eigh(A[inner], M[inner], eigvals_only=True)
+    vectors = np.array([states.array(k)[*map(slice, free.shape)][free] for k in range(len(found))])
+    scale = np.abs(found)
+    if (lowest := np.min(A.sum(1) / M.sum(1))) < 0:  # which is no lower than min V
+        nothing = np.zeros(values.shape), problem.refinements, box.lengths
+        laplacian, _, inner = oracle.assemble(*nothing, periodic=periodic)
+        whole = np.zeros((len(found), *free.shape))
+        whole[:, free] = vectors
+        whole = whole[:, inner].T
+        kinetic = np.sum(whole * (laplacian @ whole), axis=0)
+        scale = np.minimum(np.maximum(found - lowest, kinetic), scale + kinetic)
+    scale = np.maximum(scale, 1e-3 / max(box.lengths) ** 2)
+    return oracle.error_by_inertia(A, M, found, vectors.T, scale)
+
+
+class InNumpy:
+    """UFL's functions for arrays. A formula that takes this or `ufl` serves both sides."""
+
+    conditional, max_value, min_value = map(staticmethod, (np.where, np.maximum, np.minimum))
+    And, Or, Not, ln = np.logical_and, np.logical_or, np.logical_not, np.log
+    erf, bessel_J, bessel_Y = scipy.special.erf, scipy.special.jv, scipy.special.yv
+
+    def __getattr__(self, name):
+        return getattr(np, {"lt": "less", "gt": "greater", "eq": "equal"}.get(name, name))
+
+
+def both(formula):
+    """A function of a module and x, as a formula for fdloc and as one for the oracle."""
+    import ufl
+
+    return partial(formula, ufl), partial(formula, InNumpy())
 
 
 def extrapolated(values, order=2):

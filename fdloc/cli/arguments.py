@@ -38,7 +38,15 @@ def _problem_options(parser: argparse.ArgumentParser, files: bool = True) -> Non
             metavar="MARK",
             help="'.' or ',', if a table leaves it ambiguous",
         )
-    families = ("uniform", "checkerboard", "tensorized", "speckle", "periodic")
+    families = (
+        "uniform",
+        "checkerboard",
+        "tensorized",
+        "speckle",
+        "periodic",
+        "quasiperiodic",
+        "bumps",
+    )
     add("--potential", choices=families, help="a built-in family (default: uniform)")
     add("--dim", type=int, help="1, 2 or 3 (default: 2)")
     add(

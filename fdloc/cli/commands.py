@@ -55,6 +55,8 @@ def _potential(arguments: Namespace, seed: int | None = None) -> Potential:
         )
         if family != "speckle":
             _refuse(arguments, ("correlation_length", "mean"), "needs --potential speckle")
+        if family in ("quasiperiodic", "bumps"):
+            _refuse(arguments, ("range",), "needs cell values; give a formula --alpha and --beta")
         level = {1: 10, 3: 5}.get(dim, 7) if arguments.level is None else arguments.level
         seed = arguments.seed or 0 if seed is None else seed
         options = _given(arguments, "alpha", "beta", "correlation_length", "mean")

@@ -24,10 +24,11 @@ def scipy_rows(matrix: Any) -> sparse.csr_array:
 
 
 def submatrix(matrix: Any, rows: Array, columns: Array) -> Any:
-    """The part of a PETSc matrix that two masks over this rank's entries select."""
+    """The part of a PETSc matrix that two masks over this rank's entries, or lists, select."""
     starts = matrix.getOwnershipRange()[0], matrix.getOwnershipRangeColumn()[0]
+    chosen = (np.flatnonzero(each) if each.dtype == bool else each for each in (rows, columns))
     indices = (
-        PETSc.IS().createGeneral((start + np.flatnonzero(mask)).astype(PETSc.IntType), matrix.comm)
-        for start, mask in zip(starts, (rows, columns), strict=True)
+        PETSc.IS().createGeneral((start + each).astype(PETSc.IntType), matrix.comm)
+        for start, each in zip(starts, chosen, strict=True)
     )
     return matrix.createSubMatrix(*indices)

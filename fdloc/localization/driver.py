@@ -72,21 +72,32 @@ def localize(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> R | N
     """The occupants' result, or None if they are not localized enough for windows."""
     try:
         _seed(lattice, occupants, comm)
-        screened, growing = -math.inf, list[Growth]()
-        for _ in range(_MAX_ROUNDS):
-            if growing:
-                growing = occupants.enlarge(_larger(lattice, growing, comm))
-            elif (level := occupants.level) >= screened:
-                screened = level + occupants.margin * (level - lattice.potential.floor)
-                if not (found := wells(lattice, screened, comm)):
-                    raise NotLocalized("the wells are not separate")
-                growing = occupants.occupy(found, screened)
-            else:
-                return occupants.result()
-        raise NotLocalized("the windows do not settle")
+        try:
+            return _follow(lattice, occupants, comm)
+        except NotLocalized:
+            # Perhaps only the bounds of a formula were too loose.
+            if not lattice.potential.tighten(occupants.level):
+                raise
+        _seed(lattice, occupants, comm)
+        return _follow(lattice, occupants, comm)
     except (NotLocalized, Undecided) as reason:
         logger.info("turning to a global iteration: %s", reason)
         return None
+
+
+def _follow(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> R:
+    screened, growing = -math.inf, list[Growth]()
+    for _ in range(_MAX_ROUNDS):
+        if growing:
+            growing = occupants.enlarge(_larger(lattice, growing, comm))
+        elif (level := occupants.level) >= screened:
+            screened = level + occupants.margin * lattice.potential.height(level)
+            if not (found := wells(lattice, screened, comm)):
+                raise NotLocalized("the wells are not separate")
+            growing = occupants.occupy(found, screened)
+        else:
+            return occupants.result()
+    raise NotLocalized("the windows do not settle")
 
 
 def _seed(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> None:

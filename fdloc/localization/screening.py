@@ -29,10 +29,12 @@ def promising(lattice: Lattice, count: int, comm: MPI.Comm) -> list[Window]:
     decay estimates a well's energy, and so the width of its state.
     """
     dim, windows = lattice.box.dim, list[Window]()
-    sweeps, floor = 4 * dim, lattice.potential.floor
+    sweeps, floor, values = 4 * dim, lattice.potential.bottom, lattice.potential.typical
+    if lattice.potential.spiked:
+        values = np.maximum(values, floor)
     while sweeps < _MAX_SWEEPS:
         sweeps *= 2
-        cells, heights = _highest(lattice, floor, sweeps, count * 12**dim, comm)
+        cells, heights = _highest(lattice, values, floor, sweeps, count * 12**dim, comm)
         if heights.max() > 0.5 and heights.min() > 1e-3:
             continue
         rates = -np.log(heights.clip(1e-30, 0.99)) * (_stiffness(lattice) / sweeps)
@@ -43,14 +45,14 @@ def promising(lattice: Lattice, count: int, comm: MPI.Comm) -> list[Window]:
 
 
 def _highest(
-    lattice: Lattice, energy: float, sweeps: int, count: int, comm: MPI.Comm
+    lattice: Lattice, values: Array, energy: float, sweeps: int, count: int, comm: MPI.Comm
 ) -> tuple[Array, Array]:
     """The cells where the envelope is highest, as columns, and its values there."""
     tiling = Tiling(lattice, sweeps, comm)
     seen = list[Array]()  # the highest values on this rank so far
 
     def candidates(tile: Window) -> tuple[Array, Array]:
-        v = tiling.envelope(tile, lattice.potential.typical, energy, 0.0)
+        v = tiling.envelope(tile, values, energy, 0.0)
         if sum(map(len, seen)) < count:
             best = _top(v, count)
         else:
@@ -99,7 +101,7 @@ def wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Window] | Non
     sample = potential.typical.ravel()[:: 1 + 2 * (volume(lattice.window) // 30_000)]
     depths = np.maximum(energy - sample, 0)
     below = np.count_nonzero(depths)
-    depth = 2 * depths.sum() / below if below else energy - potential.floor
+    depth = 2 * depths.sum() / below if below else potential.height(energy)
     sweeps = math.ceil(min(_DURATION * _stiffness(lattice) / depth, _MAX_SWEEPS))
     tiling = Tiling(lattice, sweeps, comm)
 

@@ -33,25 +33,27 @@ def seed_states(lattice: Lattice, least: int, count: int, comm: MPI.Comm) -> lis
     """
     if lattice.unknowns <= _SMALL:
         return []
-    floor = lattice.potential.floor
-    if lattice.potential.typical.max() == floor:  # no wells at all
+    potential = lattice.potential
+    if potential.typical.max() == potential.bottom:  # no wells at all
         return []
     windows = promising(lattice, count, comm)
     if len(windows) < least or sum(map(volume, windows)) > 0.6 * volume(lattice.window):
         return []
 
-    def solve(window: Window) -> Seed:
+    def solve(window: Window) -> Seed | None:
         system = StencilSystem(lattice.on(window))
-        precondition = system.preconditioner(floor)
+        if not system.unknowns:
+            return None
+        precondition = system.preconditioner(min(potential.bottom, system.floor))
         block = Lobpcg(system, precondition(system.free[None].astype(float)))
         for _ in range(_MAX_STEPS):
             before = block.values[0]
             block.step(precondition, np.ones(1, bool))
-            if before - block.values[0] < 2e-3 * (before - floor):
+            if before - block.values[0] < 2e-3 * potential.height(before):
                 break
         u = block.x * np.sign(block.x.sum())
         quartic = u[0] @ system.interaction(u[0], u)[0]
         return Seed(system.patch(u), float(block.values[0]), float(quartic))
 
-    seeds = shared_map(comm, solve, windows, [*map(volume, windows)])
-    return sorted(seeds, key=lambda seed: seed.energy)
+    seeds = [seed for seed in shared_map(comm, solve, windows, [*map(volume, windows)]) if seed]
+    return sorted(seeds, key=lambda seed: seed.energy) if len(seeds) >= least else []

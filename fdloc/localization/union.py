@@ -12,6 +12,7 @@ from fdloc.model.fields import GridFields
 from fdloc.model.lattice import Lattice
 from fdloc.model.windows import Window, overlaps, volume
 from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.parallel import together
 from fdloc.runtime.sharing import balance
 
 
@@ -40,9 +41,11 @@ class WindowUnion(Pencil):
 
     def __init__(self, lattice: Lattice, windows: Sequence[Window], comm: MPI.Comm):
         self.comm, self.floor = comm, lattice.potential.floor
-        self.unknowns = sum(lattice.on(window).unknowns for window in windows)
-        mine = balance(comm, [*map(volume, windows)])
-        self._systems = [WindowSystem(lattice.on(windows[index])) for index in mine]
+        with together(comm) as counts:
+            mine = balance(comm, [*map(volume, windows)])
+            self._systems = [WindowSystem(lattice.on(windows[index])) for index in mine]
+            counts += [system.unknowns for system in self._systems]
+        self.unknowns = sum(counts)
         ends = np.cumsum([0, *(system.size for system in self._systems)])
         self._parts = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
         self.size = int(ends[-1])

@@ -3,23 +3,32 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 
+from fdloc import margins
 from fdloc.model import forms
 from fdloc.model.domain import Domain
 from fdloc.model.fields import Fields, GridFields, Patch
 from fdloc.model.hierarchy import box_hierarchy, mesh_hierarchy, node_coordinates
 from fdloc.model.mesh_fields import MeshFields
-from fdloc.model.potential import Potential, PotentialSum
+from fdloc.model.potential import PotentialSum
+from fdloc.model.walls import not_a_potential, wall_height
 from fdloc.runtime import backend, memory
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd
 from fdloc.runtime.parallel import private, together, total
+
+
+class Survey(NamedTuple):
+    """min V, about the mean of its negative part, and a mask of the owned unknowns."""
+
+    floor: float
+    depth: float
+    inner: Array
 
 
 class Discrete:
@@ -42,13 +51,23 @@ class Discrete:
             )
         self.mesh = self.hierarchy[-1]
         self.space = fd.FunctionSpace(self.mesh, "CG", 1)
-        parts = [] if self._periodic else backend.whole_boundary(self.mesh)
-        self.bcs = [fd.DirichletBC(self.space, 0, part) for part in parts]
         self.dx = fd.dx(degree=self._degree) if self._terms.formulas else fd.dx
 
     @cached_property
+    def bcs(self) -> list[Any]:
+        """The conditions on the boundary, and on the hard walls of cell values."""
+        parts = [] if self._periodic else backend.whole_boundary(self.mesh)
+        conditions = [fd.DirichletBC(self.space, 0, part) for part in parts]
+        if self._terms.cells is not None:
+            values = self._cell_values
+            if (walls := self._wall_nodes(values, self._least(values))) is not None:
+                nodes = np.flatnonzero(walls.dat.data_ro_with_halos).astype(np.int32)
+                conditions.append(backend.fixed_nodes(self.space, nodes))
+        return conditions
+
+    @cached_property
     def inner(self) -> Array:
-        """A mask of the owned nodes that are unknowns."""
+        """A mask of the owned nodes without a Dirichlet condition."""
         marks = fd.Function(self.space).assign(1)
         for condition in self.bcs:
             condition.apply(marks)
@@ -64,7 +83,11 @@ class Discrete:
         """V as a UFL expression on the fine mesh."""
         terms = [self.expression(formula, "the potential") for formula in self._terms.formulas]
         if self._terms.cells is not None:
-            terms.append(self._sampled(self._terms.cells))
+            values, function = self._cell_values, fd.Function(self._cells, name="potential")
+            # Forms that hold an infinite number give NaN.
+            wall = 2 * wall_height(self._grid.spacing, self._least(values))
+            function.dat.data[:] = np.where(values < np.inf, values, wall)
+            terms.append(function)
         return sum(terms[1:], terms[0])
 
     @cached_property
@@ -78,31 +101,46 @@ class Discrete:
         """The bilinear form (u, v)."""
         return forms.mass(fd.TrialFunction(self.space), fd.TestFunction(self.space))
 
-    def floor(self) -> float:
-        """The least value of V at the quadrature points: a lower bound for the eigenvalues."""
-        points = backend.quadrature_space(self.mesh, self._degree)
-        values = fd.Function(points).interpolate(self.potential).dat.data_ro
-        if self._comm.allreduce(not np.isfinite(values).all()):
-            raise ValueError(
-                "the potential must be finite, but its formula gives NaN or an infinite value"
-            )
-        return float(self._comm.allreduce(values.min(initial=np.inf), MPI.MIN))
+    def survey(self) -> Survey:
+        """What V is like at the quadrature points, with its constants as they stand."""
+        if self._terms.formulas:
+            points = backend.quadrature_space(self.mesh, self._degree)
+            values = fd.Function(points).interpolate(self.potential).dat.data_ro
+            values = values.reshape(-1, points.finat_element.space_dimension())
+        else:
+            values = self._cell_values[:, None]
+        floor = self._least(lows := values.min(axis=1))
+        if not floor > -np.inf:
+            middles = self._middles
+            with together(self._comm):
+                for cell in np.flatnonzero(~(lows > -np.inf))[:1]:
+                    raise not_a_potential(middles[cell])
+        depth, inner = 0.0, self.inner
+        if floor < 0:
+            depth = float(total(self._comm, -lows.clip(max=0) @ self._volumes))
+            depth /= float(total(self._comm, self._volumes.sum()))
+        if self._terms.formulas and (walls := self._wall_nodes(values.max(1), floor)) is not None:
+            inner = inner & (walls.dat.data_ro == 0)
+        return Survey(floor, depth, inner)
+
+    def two_means(self) -> tuple[Array, Array, Array, Array]:
+        """Each owned cell's middle and volume, and V's mean by its rule and by the next finer."""
+        cell = fd.TestFunction(self._cells)
+        rule, finer = (
+            fd.assemble(self.potential * cell * fd.dx(degree=degree)).dat.data_ro / self._volumes
+            for degree in (self._degree, self._degree + 2)
+        )
+        return self._middles, self._volumes, rule, finer
+
+    def masses(self, function: Any) -> Array:
+        """∫u² over each owned cell."""
+        return fd.assemble(function**2 * fd.TestFunction(self._cells) * fd.dx).dat.data_ro
 
     def expression(self, formula: Any, role: str) -> Any:
         """A callable of x, or UFL on any mesh of the hierarchy, as a scalar on the fine mesh."""
         x = fd.SpatialCoordinate(self.mesh)
         with together(self._comm):
-            try:
-                given = formula if hasattr(formula, "ufl_shape") else formula(x)
-            except (TypeError, ValueError) as error:
-                error.add_note("x is symbolic: write ufl.exp or ufl.conditional, not NumPy or `if`")
-                raise
-            try:
-                result = ufl.as_ufl(given)
-            except (TypeError, ValueError):
-                raise TypeError(f"{role} must give a UFL expression, got {given!r}") from None
-        if getattr(result, "ufl_shape", None) != ():
-            raise ValueError(f"{role} must be a scalar expression, got {str(result)[:60]}")
+            result = forms.scalar_of(formula, x, role)
         moved = {}
         for mesh in ufl.domain.extract_domains(result):
             if not any(mesh is each for each in self.hierarchy):
@@ -122,10 +160,8 @@ class Discrete:
         numbers = ((self._middles - tiles.origin) / tiles.spacing).astype(int)
         flat = np.ravel_multi_index(tuple(numbers.T), tiles.cells, mode="clip")
         integrals, volumes = (
-            total(
-                self._comm, np.bincount(flat, fd.assemble(form).dat.data_ro, np.prod(tiles.cells))
-            )
-            for form in (self.potential * cell * self.dx, cell * fd.dx)
+            total(self._comm, np.bincount(flat, each, np.prod(tiles.cells)))
+            for each in (fd.assemble(self.potential * cell * self.dx).dat.data_ro, self._volumes)
         )
         return (integrals / np.where(volumes > 0, volumes, np.nan)).reshape(tiles.cells)
 
@@ -170,13 +206,31 @@ class Discrete:
     def _middles(self) -> Array:
         return node_coordinates(self._cells)
 
-    def _sampled(self, potential: Potential) -> Any:
-        """Cell values, taken at the middle of each fine cell."""
-        box, function = potential.box, fd.Function(self._cells, name="potential")
-        numbers = (
-            ((self._middles - box.origin) / box.spacing)
-            .astype(int)
-            .clip(0, np.subtract(box.cells, 1))
-        )
-        function.dat.data[:] = potential.values[tuple(numbers.T)]
-        return function
+    @cached_property
+    def _volumes(self) -> Array:
+        return fd.assemble(fd.TestFunction(self._cells) * fd.dx).dat.data_ro
+
+    @cached_property
+    def _cell_values(self) -> Array:
+        """The potential's cell values, taken at the middle of each owned cell."""
+        assert self._terms.cells is not None
+        box = self._terms.cells.box
+        numbers = ((self._middles - box.origin) / box.spacing).astype(int)
+        return self._terms.cells.values[tuple(numbers.clip(0, np.subtract(box.cells, 1)).T)]
+
+    def _least(self, values: Array) -> float:
+        """The minimum over all ranks, which is NaN if any value is."""
+        return float(np.min(self._comm.allgather(values.min(initial=np.inf))))
+
+    def _wall_nodes(self, highs: Array, floor: float) -> Any:
+        """A function that is positive on the cells where V is a hard wall, if there are any."""
+        wall: Any = wall_height(self._grid.spacing, floor)
+        if -self._least(-highs) < wall:
+            return None
+        if self._box is None:  # small cells need a higher wall
+            dim = self._grid.dim
+            wall = np.maximum(wall, margins.HARD_WALL * dim * self._volumes ** (-2 / dim))
+        marks, nodes = fd.Function(self._cells), fd.Function(self.space)
+        marks.dat.data[:] = highs >= wall
+        nodes.dat.data[:] = fd.assemble(marks * fd.TestFunction(self.space) * fd.dx).dat.data_ro
+        return nodes

@@ -8,6 +8,22 @@ from typing import Any
 import ufl
 
 
+def scalar_of(formula: Any, x: Any, role: str) -> Any:
+    """What a user's callable gives for x, or the user's UFL itself, checked to be a scalar."""
+    try:
+        given = formula if hasattr(formula, "ufl_shape") else formula(x)
+    except (TypeError, ValueError) as error:
+        error.add_note("x is symbolic: write ufl.exp or ufl.conditional, not NumPy or `if`")
+        raise
+    try:
+        result = ufl.as_ufl(given)
+    except (TypeError, ValueError):
+        raise TypeError(f"{role} must give a UFL expression, got {given!r}") from None
+    if getattr(result, "ufl_shape", None) != () or result.ufl_free_indices:
+        raise ValueError(f"{role} must be a scalar expression, got {str(result)[:60]}")
+    return result
+
+
 def mass(u: Any, v: Any) -> ufl.Form:
     """(u, v)."""
     return ufl.inner(u, v) * ufl.dx

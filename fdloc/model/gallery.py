@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fdloc.model.box import Box
-from fdloc.model.potential import Potential
+from fdloc.model.potential import Potential, PotentialSum
 from fdloc.runtime import checks, memory
 from fdloc.runtime.arrays import Array
 
@@ -44,6 +44,11 @@ class _Draw:
         result = Potential(values, self.box.lengths, self.box.origin)
         result.source = {"family": family, **self._source, **more}
         return result
+
+    def with_formula(self, family: str, formula: Any, **more: Any) -> PotentialSum:
+        """α plus a formula. The cell values bring the box."""
+        cells = self.potential(family, np.full(self.box.cells, self.alpha), **more)
+        return PotentialSum(cells, (formula,))
 
 
 def uniform(
@@ -173,6 +178,101 @@ def speckle(
     )
 
 
-FAMILIES: dict[str, Callable[..., Potential]] = {
-    family.__name__: family for family in (uniform, checkerboard, tensorized, speckle, periodic)
+def quasiperiodic(
+    dim: int,
+    level: int,
+    *,
+    seed: int,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    period: float | None = None,
+    lengths: Any = None,
+    origin: Any = None,
+) -> PotentialSum:
+    """An optical quasicrystal in UFL: α + (β − α) times the mean of cos²(kⱼ·x + φⱼ) over its waves.
+
+    In 1D two waves have the golden ratio, in 2D four make an eightfold pattern, and in 3D six an
+    icosahedral one. The seed draws the phases φⱼ.
+
+    Parameters
+    ----------
+    period
+        The distance between the crests of a wave, in the units of `lengths`. The default is 8ε.
+    """
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    period = _positive("period", 8 * draw.epsilon if period is None else period)
+    low, high = draw.range
+    golden, angles = (1 + 5**0.5) / 2, np.arange(4) * np.pi / 4
+    directions = {
+        1: np.array([[1], [1 / golden]]),
+        2: np.column_stack([np.cos(angles), np.sin(angles)]),
+        3: np.array([np.roll([0, 1, s * golden], k) for s in (1, -1) for k in range(3)]),
+    }[dim]
+    vectors = np.pi / period * directions / np.linalg.norm(directions[0])
+    phases = draw.random.uniform(0, np.pi, len(vectors))
+
+    def formula(x: Any) -> Any:
+        from fdloc.runtime.backend import fd
+
+        k, phase = fd.Constant(vectors), fd.Constant(phases)
+        arguments = (sum(k[j, a] * x[a] for a in range(dim)) + phase[j] for j in range(len(phases)))
+        return fd.Constant((high - low) / len(phases)) * sum(fd.cos(s) ** 2 for s in arguments)
+
+    return draw.with_formula("quasiperiodic", formula, period=period)
+
+
+def bumps(
+    dim: int,
+    level: int,
+    *,
+    seed: int,
+    alpha: float = 1.0,
+    beta: float | None = None,
+    number: int = 100,
+    width: float | None = None,
+    lengths: Any = None,
+    origin: Any = None,
+) -> PotentialSum:
+    """α plus Gaussians (β − α)·exp(−|x − cⱼ|²/2σ²) in UFL, around uniformly random centres cⱼ.
+
+    With β below α they are wells.
+
+    Parameters
+    ----------
+    number
+        How many there are.
+    width
+        σ, in the units of `lengths`. The default is a quarter of the mean distance.
+    """
+    draw, number = (
+        _Draw(dim, level, seed, alpha, beta, lengths, origin),
+        checks.integer("number", number, 1),
+    )
+    box = draw.box
+    distance = (np.prod(box.lengths) / number) ** (1 / dim)
+    width = _positive("width", distance / 4 if width is None else width)
+    centres = box.origin + box.lengths * draw.random.random((number, dim))
+
+    def formula(x: Any) -> Any:
+        from fdloc.model.formulas.programs import balanced_sum
+        from fdloc.runtime.backend import fd
+
+        c, rate = fd.Constant(centres), fd.Constant(-0.5 / width**2)
+        squares = (sum((x[a] - c[j, a]) ** 2 for a in range(dim)) for j in range(number))
+        return fd.Constant(draw.beta - draw.alpha) * balanced_sum(
+            *(fd.exp(rate * s) for s in squares)
+        )
+
+    return draw.with_formula("bumps", formula, number=number, width=width)
+
+
+def _positive(name: str, value: Any) -> float:
+    if (number := checks.real(name, value)) <= 0:
+        raise ValueError(f"{name} must be positive, got {number:g}")
+    return number
+
+
+FAMILIES: dict[str, Callable[..., Any]] = {
+    family.__name__: family
+    for family in (uniform, checkerboard, tensorized, speckle, periodic, quasiperiodic, bumps)
 }

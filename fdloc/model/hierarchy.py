@@ -92,36 +92,41 @@ def one_cell_matrices(sides: tuple[float, ...]) -> tuple[Array, Array]:
     return laplacian, mass
 
 
-def _prolongation(coarse: Any, fine: Any) -> sparse.csr_array:
+def _prolongation(coarse: Any, fine: Any, direct: bool) -> sparse.csr_array:
     """This rank's rows of Firedrake's prolongation between two scalar Lagrange spaces.
 
     `assemble_prolongation_aij` fails on extruded and periodic meshes, so `prolong` is probed: with
-    the functions that are 1 at the k-th node of every cell, and with those times its number.
+    the functions that are 1 at the k-th node of every cell, and with those times its number. Unless
+    the way is `direct`, they must stay discontinuous until the end.
     """
     numbers = fd.Function(coarse)
     numbers.dat.data[:] = np.arange(*coarse.dof_dset.layout_vec.getOwnershipRange())
-    probe, result = fd.Function(backend.broken(coarse)), fd.Function(fine)
     per_cell = coarse.finat_element.space_dimension()
-    labels = probe.interpolate(numbers).dat.data_ro.reshape(-1, per_cell).round()
-    between = fd.Function(backend.broken(fine)) if backend.is_periodic(fine.mesh()) else result
-
-    def prolonged(node: int, values: Array | float) -> Array:
-        data = probe.zero().dat.data.reshape(-1, per_cell)
-        data[:, node] = values
+    labels = fd.Function(backend.broken(coarse)).interpolate(numbers).dat.data_ro
+    labels, at_once = labels.reshape(-1, per_cell).round(), min(per_cell, 8)
+    probe = fd.Function(backend.broken(coarse, 2 * at_once))
+    result = fd.Function(fd.VectorFunctionSpace(fine.mesh(), fine.ufl_element(), dim=2 * at_once))
+    between = result if direct else fd.Function(backend.broken(fine, 2 * at_once))
+    entries = []
+    for first in range(0, per_cell, at_once):
+        data = probe.zero().dat.data.reshape(-1, per_cell, 2, at_once)
+        for k, node in enumerate(range(per_cell)[first : first + at_once]):
+            data[:, node, 0, k], data[:, node, 1, k] = 1.0, labels[:, node]
         fd.prolong(probe, between)
-        return (result if between is result else result.interpolate(between)).dat.data_ro.copy()
-
-    weights = np.array([prolonged(node, 1.0) for node in range(per_cell)])
-    weighted = np.array([prolonged(node, labels[:, node]) for node in range(per_cell)])
-    used = np.abs(weights) > 1e-7  # stored zeros would widen supports
-    where = np.nonzero(used)[1], np.rint(weighted[used] / weights[used]).astype(np.int64)
-    return sparse.csr_array((weights[used].round(10), where), (weights.shape[1], coarse.dim()))
+        weights, weighted = np.hsplit(
+            (result if direct else result.interpolate(between)).dat.data_ro, 2
+        )
+        used = np.abs(weights) > 1e-7  # stored zeros would widen supports
+        entries.append((weights[used], np.nonzero(used)[0], weighted[used] / weights[used]))
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    where = rows, np.rint(columns).astype(np.int64)
+    return sparse.csr_array((values.round(10), where), (fine.dof_dset.size, coarse.dim()))
 
 
 def prolongations(space: Any, free: Array) -> list[Any]:
     """The prolongations below a Lagrange space, finest first, between unconstrained values only.
 
-    `free` marks those of the space. A coarse value is constrained if it reaches one that is.
+    `free` marks or lists those of the space. A coarse value that reaches another is constrained.
     """
     hierarchy, level = backend.get_level(space.mesh())
     if hierarchy is None:
@@ -130,13 +135,17 @@ def prolongations(space: Any, free: Array) -> list[Any]:
     components = math.prod(space.value_shape)
     scalar = element.sub_elements[0] if space.value_shape else element
     spaces = [fd.FunctionSpace(hierarchy[k], scalar) for k in range(int(level), -1, -1)]
+    direct = hierarchy.refinements_per_level == 1 and not backend.is_periodic(space.mesh())
     with backend.claiming(hierarchy[0], hierarchy):
         for fine, coarse in zip(spaces, spaces[1:], strict=False):
-            rows = sparse.kron(_prolongation(coarse, fine), sparse.eye(components), "csr")
+            rows = _prolongation(coarse, fine, direct)
+            if components > 1:
+                rows = sparse.kron(rows, sparse.eye(components), "csr")
             owned = components * coarse.dof_dset.size
             moduli = petsc_rows(abs(rows), owned, comm)
             reach, constrained = moduli.createVecs()
-            constrained.array[:] = ~free
+            constrained.set(1)
+            constrained.array[free] = 0
             moduli.multTranspose(constrained, reach)
             if reach.min()[1] > 0:
                 break

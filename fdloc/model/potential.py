@@ -29,10 +29,10 @@ def _cell_values(given: Any) -> Array:
         raise ValueError(f"values must not be empty, got shape {values.shape}")
     memory.require(9 * values.size, f"a potential of shape {values.shape}")
     values = np.array(values, dtype=float, order="C")
-    if not (finite := np.isfinite(values)).all():
-        place = [int(i) for i in np.unravel_index(finite.argmin(), values.shape)]
-        found = "NaN" if np.isnan(values[*place]) else "an infinite value"
-        raise ValueError(f"values must be finite, got {found} at index {place}")
+    if not (allowed := values > -np.inf).all():
+        place = [int(i) for i in np.unravel_index(allowed.argmin(), values.shape)]
+        found = "NaN" if np.isnan(values[*place]) else "an infinite value below zero"
+        raise ValueError(f"values must be finite or +inf, got {found} at index {place}")
     values.flags.writeable = False
     return values
 
@@ -46,7 +46,7 @@ class Potential:
     Parameters
     ----------
     values
-        Finite cell values of any sign, indexed ``[ix, iy, iz]``. They are copied.
+        Cell values of any sign, indexed ``[ix, iy, iz]``. They are copied. +inf is a hard wall.
     lengths, origin
         The box's side lengths and lowest corner. The default is the unit box.
 
@@ -92,7 +92,8 @@ class Potential:
 
     def __mul__(self, factor: float) -> "Potential":
         factor = checks.real("the factor of a potential", factor)
-        return self._derived(self.values * factor, {"of": self.source, "times": factor})
+        with np.errstate(all="ignore"):  # a wall stays one, or is refused with the values
+            return self._derived(self.values * factor, {"of": self.source, "times": factor})
 
     __rmul__ = __mul__
 
@@ -103,20 +104,21 @@ class Potential:
         return self * -1
 
     def __sub__(self, other: Any) -> "Potential | PotentialSum":
-        return self + -other
+        return self + (PotentialSum(None, (other,)) * -1 if is_formula(other) else -other)
 
     def __rsub__(self, other: Any) -> "Potential | PotentialSum":
         return -self + other
 
     def scaled(self, alpha: float, beta: float) -> "Potential":
-        """The potential stretched linearly to have the minimum `alpha` and the maximum `beta`."""
+        """The potential stretched linearly to run from `alpha` to `beta`. Hard walls stay."""
         alpha = checks.real("alpha", alpha)
         beta = checks.real("beta", beta, alpha)
-        low, high = self.values.min(), self.values.max()
+        finite = np.isfinite(self.values)
+        low, high = self.values.min(), self.values.max(initial=-np.inf, where=finite)
         if low == high and alpha != beta:
             raise ValueError(f"a constant potential ({low:g}) cannot be stretched to a range")
-        share = (self.values - low) / (high - low or 1.0)
-        values = (1 - share) * alpha + share * beta
+        share = (np.where(finite, self.values, high) - low) / (high - low or 1.0)
+        values = np.where(finite, (1 - share) * alpha + share * beta, np.inf)
         return self._derived(values, {"of": self.source, "range": [alpha, beta]})
 
     def _derived(self, values: Array, source: Mapping[str, Any]) -> "Potential":
@@ -158,7 +160,7 @@ def is_formula(term: Any) -> bool:
 
 @dataclass(frozen=True)
 class PotentialSum:
-    """Cell values, if any, plus formulas."""
+    """Cell values, if any, plus formulas. It adds, subtracts and scales as a `Potential` does."""
 
     cells: Potential | None
     formulas: tuple[Any, ...]
@@ -167,7 +169,8 @@ class PotentialSum:
 
     def __add__(self, other: Any) -> "PotentialSum":
         if isinstance(other, PotentialSum):
-            return PotentialSum(self.cells, self.formulas + other.formulas) + (other.cells or 0)
+            formulas = PotentialSum(self.cells, self.formulas + other.formulas)
+            return formulas if other.cells is None else formulas + other.cells
         if is_formula(other):
             return PotentialSum(self.cells, (*self.formulas, other))
         cells = other if self.cells is None else self.cells + other
@@ -175,6 +178,30 @@ class PotentialSum:
         return PotentialSum(cells, self.formulas)
 
     __radd__ = __add__
+
+    def __mul__(self, factor: Any) -> "PotentialSum":
+        factor = checks.real("the factor of a potential", factor)
+
+        def scaled(formula: Any) -> Any:
+            if hasattr(formula, "ufl_shape"):
+                return factor * formula
+            return lambda x: factor * formula(x)
+
+        return PotentialSum(self.cells and self.cells * factor, tuple(map(scaled, self.formulas)))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "PotentialSum":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "PotentialSum":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "PotentialSum":
+        return self + (PotentialSum(None, (other,)) * -1 if is_formula(other) else -other)
+
+    def __rsub__(self, other: Any) -> "PotentialSum":
+        return -self + other
 
 
 @dataclass(frozen=True, eq=False)

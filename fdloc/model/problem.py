@@ -25,7 +25,7 @@ class Problem:
     """−Δu + Vu = λu on a domain.
 
     Creating one is collective and cheap. On a box, the Firedrake objects below are built only on
-    first use, in which all ranks must take part. The solvers for cell values never use them.
+    first use, in which all ranks must take part. The default solvers never use them.
 
     Parameters
     ----------
@@ -75,8 +75,9 @@ class Problem:
             terms, tiles = _placed(potential, domain, mesh is None)
             periodic, element = boundary == "periodic", Element(tiles.dim)
             place = Domain(tiles, mesh, self.refinements, element, periodic, self.comm)
-            _check_size(place, terms)
-            digest = zlib.crc32(terms.cells.values) if terms.cells and self.comm.size > 1 else None
+            _check_size(place)
+            shared = terms.cells if self.comm.size > 1 else None
+            digest = shared and zlib.crc32(shared.values.data)
             descriptions.append((digest, tiles, self.refinements, self.boundary))
         if len(set(descriptions)) > 1:
             raise ValueError(
@@ -92,7 +93,7 @@ class Problem:
 
     @property
     def unknowns(self) -> int:
-        """The number of fine nodes without a Dirichlet condition."""
+        """The number of fine nodes without a Dirichlet condition from `bcs`."""
         return self._model.unknowns
 
     @property
@@ -160,21 +161,30 @@ def model_of(problem: Problem) -> Model:
 
 def solvable(problem: Problem) -> Model:
     """The same, unless there is nothing to solve for."""
-    if (model := model_of(problem)).unknowns == 0:
-        raise ValueError(
-            "the number of unknowns is 0, as all nodes lie on the boundary; use more refinements"
-        )
+    require_unknowns((model := model_of(problem)).unknowns)
     return model
 
 
-def _check_size(domain: Domain, terms: PotentialSum) -> None:
-    """Refuse what no route could hold: a window for cell values, and else the whole mesh."""
+def require_unknowns(unknowns: int, count: int = 1) -> None:
+    """Refuse to look for more states than there are."""
+    if not unknowns:
+        raise ValueError(
+            "the number of unknowns is 0, as all nodes lie on the boundary or on hard walls; use "
+            "more refinements"
+        )
+    if count > unknowns:
+        raise ValueError(
+            f"count must be at most the number of unknowns, {unknowns}, got {count}; "
+            "ask for fewer states or refine further"
+        )
+
+
+def _check_size(domain: Domain) -> None:
+    """Refuse what no route could hold: a window of a box, or the whole of a mesh."""
     cells, dim, mesh = domain.tiling.cells, domain.tiling.dim, domain.mesh
     growth = 2.0 ** min(domain.refinements * dim, 200)
     if mesh is not None:
         size = 1500 * mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1) * growth
-    elif terms.formulas:
-        size = 120 * 3**dim * math.prod(cells) * growth / domain.comm.size
     else:
         size = 250 * math.prod(min(n, _WINDOW[dim]) for n in cells) * growth
     memory.require(size, f"a problem with refinements={domain.refinements} on this domain")

@@ -1,5 +1,6 @@
 """The scale to which a tolerance refers."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,29 @@ from fdloc.runtime.arrays import Array
 
 @dataclass(frozen=True)
 class Scale:
-    """What errors and residuals are relative to: λ, or λ − min V where V has negative values.
+    """What errors and residuals are relative to.
 
-    `floor` is min V. `least` stands in where that would vanish, as for V = 0 on a periodic box.
+    That is λ. Where V has negative values it is λ − min V, but at most |λ| + `kinetic`, since a
+    singularity makes min V meaningless.
+
+    Attributes
+    ----------
+    floor, attained
+        A lower bound for min V, and an upper one. Only a formula sets them apart.
+    least
+        It stands in where the scale would vanish, as for V = 0 on a periodic box.
+    kinetic
+        A guess below the states' kinetic energies, which is checked once they are known.
     """
 
     floor: float
+    attained: float
     least: float
+    kinetic: float = math.inf
 
     def __call__(self, values: Any) -> Array:
-        return np.maximum(values - min(self.floor, 0.0), self.least)
+        if self.floor < 0:
+            # The second term serves if the lowest value of a formula has not been found.
+            height = np.maximum(values - min(self.attained, 0.0), 0.05 * (values - self.floor))
+            values = np.minimum(height, np.abs(values) + self.kinetic)
+        return np.maximum(values, self.least)

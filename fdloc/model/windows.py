@@ -45,3 +45,12 @@ def overlaps(
         ])  # fmt: skip
     for pieces in itertools.product(*axes):
         yield tuple(a for a, _ in pieces), tuple(b for _, b in pieces)
+
+
+def tiled(window: Window, shape: Sequence[int]) -> list[Window]:
+    """A window in tiles of at most a given shape."""
+    axes = [
+        [cells[first : first + size] for first in range(0, len(cells), size)]
+        for cells, size in zip(window, shape, strict=True)
+    ]
+    return list(itertools.product(*axes))

@@ -4,7 +4,8 @@ Importing this module takes seconds, so the others do it only when they must.
 """
 
 import os
-from collections.abc import Iterator
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,7 +21,7 @@ with explaining_missing():
     from firedrake.petsc import PETSc
     from slepc4py import SLEPc
 
-__all__ = ["PETSc", "SLEPc", "fd", "get_function_space", "get_level"]
+__all__ = ["PETSc", "SLEPc", "fd", "get_level"]
 
 
 def whole_boundary(mesh: Any) -> list[str]:
@@ -30,11 +31,13 @@ def whole_boundary(mesh: Any) -> list[str]:
     return ["on_boundary"] * sides + ["top", "bottom"] * ends
 
 
-def broken(space: Any) -> Any:
+def broken(space: Any, components: int | None = None) -> Any:
     """The same nodal functions without continuity. Each cell's values are stored side by side.
 
     A `BrokenElement` would share a cached node map with DG spaces, whose node order differs.
     """
+    if components is not None:
+        return fd.VectorFunctionSpace(space.mesh(), broken(space).ufl_element(), dim=components)
     mesh, element = space.mesh(), space.ufl_element()
     variant = (
         "equispaced"
@@ -137,3 +140,47 @@ def refined(mesh: Any, refinements: int) -> Any:
 def follows_geometry(mesh: Any) -> bool:
     """Whether refinement snaps this mesh to a curved boundary, and so changes its volume."""
     return hasattr(mesh, "netgen_mesh") or hasattr(mesh, "_radius")
+
+
+def operation(expression: Any) -> str:
+    """UFL's name for the outermost operation of an expression."""
+    return str(expression._ufl_handler_name_)
+
+
+def interpolation(expression: Any, target: Any) -> Callable[[], Any]:
+    """``target.interpolate(expression)`` with the symbolic work, which takes longer, done once."""
+    interpolator = fd.get_interpolator(fd.interpolate(expression, target.function_space()))
+    return interpolator._get_callable(tensor=target)
+
+
+def fixed_nodes(space: Any, nodes: Any) -> Any:
+    """The condition u = 0 on some local nodes, those of the halo included."""
+    condition = fd.DirichletBC(space, 0, "on_boundary")
+    condition.nodes = nodes
+    return condition
+
+
+def space_of(pc: Any) -> Any:
+    """The function space that a PC works on, or None if nothing tells.
+
+    `LinearEigensolver` gives its PC no DM, so that solver is looked for among the callers.
+    """
+    dm, matrix = pc.getDM(), pc.getOperators()[1]
+    if not dm:  # a null handle, whose use would crash
+        callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_stack(None))
+        solvers = (each for each in callers if isinstance(each, fd.LinearEigensolver))
+        dm = next((each._problem.dm for each in solvers), None)
+    if not dm or dm.getAttr("__fs_info__") is None:
+        return None
+    space = get_function_space(dm)
+    return space if space.dof_dset.layout_vec.size == matrix.size[0] else None
+
+
+def unrestricted(space: Any) -> tuple[Any, Any]:
+    """The whole space, and the places among its owned values of those in a space's vectors."""
+    if not space.boundary_set:
+        return space, np.arange(space.dof_dset.size * space.block_size)
+    numbers = fd.Function(fd.FunctionSpace(space.mesh(), space.ufl_element()))
+    numbers.dat.data.flat = np.arange(numbers.dat.data.size)
+    with fd.Function(space).interpolate(numbers).dat.vec_ro as vector:
+        return numbers.function_space(), np.rint(vector.array_r).astype(np.int64)

@@ -1,9 +1,10 @@
 """The lowest eigenstates of −Δu + Vu = λu."""
 
+from dataclasses import replace
 from typing import Any
 
 from fdloc.linalg.factor import reserve_factor
-from fdloc.model.problem import Problem, solvable
+from fdloc.model.problem import Problem, require_unknowns, solvable
 from fdloc.results.result import Eigenstates
 from fdloc.runtime import checks
 from fdloc.runtime.errors import ConvergenceError
@@ -11,6 +12,7 @@ from fdloc.runtime.parallel import one_thread
 from fdloc.solvers.eigen.auto import lowest_states
 from fdloc.solvers.eigen.certify import certified
 from fdloc.solvers.eigen.solution import Solution, Task
+from fdloc.solvers.review import flaw, with_true_scale
 from fdloc.systems.snapshot import Snapshot
 
 
@@ -32,7 +34,7 @@ def eigenstates(
         the paper's Algorithm 1, whose fixed steps give upper bounds and do not aim at `tol`.
     tol
         The relative error allowed in each eigenvalue, against the exact discrete one. Where V has
-        negative values it is relative to λ − min V.
+        negative values it is relative to λ − min V, but at most to |λ| plus the kinetic energy.
     certify
         Prove with a global factorization that no state was missed, and recover any that was.
     options
@@ -42,7 +44,8 @@ def eigenstates(
     Raises
     ------
     ConvergenceError
-        If `tol` is missed or the proof fails. The error's ``result`` holds what was reached.
+        If `tol` is missed, the proof fails, or a state stems from a formula that the quadrature
+        does not resolve. The error's ``result`` holds what was reached.
 
     Examples
     --------
@@ -58,11 +61,7 @@ def eigenstates(
         raise TypeError(f"method={method!r} takes no argument {next(iter(options))!r}")
     if certify and method == "block":
         raise ValueError("certify=True needs converged states: use method='auto' or 'slepc'")
-    if count > problem.unknowns:
-        raise ValueError(
-            f"count must be at most the number of unknowns, {problem.unknowns}, got {count}; "
-            "ask for fewer states or refine further"
-        )
+    require_unknowns(model.unknowns, count)
     if certify:
         reserve_factor(model.unknowns, model.dim, model.comm)
     snapshot = Snapshot(model)
@@ -76,12 +75,18 @@ def eigenstates(
             solution, proved = block_iteration(snapshot, task, settings), False
             parameters = {"count": count, **settings.described()}
         else:
-            solution, proved = _solve(snapshot, task, method, certify)
+            solution, scale = with_true_scale(
+                snapshot, lambda scale: _solve(snapshot, replace(task, scale=scale), method)
+            )
+            task, proved = replace(task, scale=scale), False
+            if certify and solution.converged:
+                solution, proved = certified(snapshot.system, task, solution)
+        failure = _failure(snapshot, task, solution, method)
     result = Eigenstates(
         problem=problem,
         method=method,
         route=solution.route,
-        converged=bool(solution.converged),
+        converged=bool(solution.converged) and failure is None,
         parameters=parameters,
         _fields=solution.fields.signed(),
         eigenvalues=solution.values,
@@ -89,22 +94,25 @@ def eigenstates(
         history=tuple(task.history),
         certified=proved,
     )
-    if method != "block" and not solution.converged:
-        worst = result.residuals.max()
-        message = f"the eigenvalues missed tol={tol:g}: residuals stalled at {worst:.1e}"
-        raise ConvergenceError(message, result)
+    if failure is not None:
+        raise ConvergenceError(failure, result)
     if certify and not proved:
         raise ConvergenceError("the inertia count does not match the states found", result)
     return result
 
 
-def _solve(snapshot: Snapshot, task: Task, method: str, certify: bool) -> tuple[Solution, bool]:
-    if method == "slepc":
-        from fdloc.solvers.eigen.slepc import solve_with_slepc
+def _solve(snapshot: Snapshot, task: Task, method: str) -> Solution:
+    if method == "auto":
+        return lowest_states(snapshot, task)
+    from fdloc.solvers.eigen.slepc import solve_with_slepc
 
-        solution = solve_with_slepc(snapshot, task)
-    else:
-        solution = lowest_states(snapshot, task)
-    if certify and solution.converged:
-        return certified(snapshot.system, task, solution)
-    return solution, False
+    return solve_with_slepc(snapshot, task)
+
+
+def _failure(snapshot: Snapshot, task: Task, solution: Solution, method: str) -> str | None:
+    """Why a solution must not be returned, if so."""
+    reason = flaw(snapshot, solution, task.scale, task.tol)
+    if reason is None and method != "block" and not solution.converged:
+        worst = (solution.residuals / task.scale(solution.values)).max()
+        return f"the eigenvalues missed tol={task.tol:g}: residuals stalled at {worst:.1e}"
+    return reason

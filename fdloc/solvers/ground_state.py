@@ -1,5 +1,7 @@
 """Gross–Pitaevskii ground states."""
 
+from dataclasses import replace
+
 from fdloc.localization.driver import localize
 from fdloc.model.fields import Fields, GridFields
 from fdloc.model.problem import Problem, solvable
@@ -12,6 +14,7 @@ from fdloc.solvers.condensate.descent import Goal
 from fdloc.solvers.condensate.routes import Minimum, inverse_iteration, minimize_globally
 from fdloc.solvers.condensate.windows import FilledWells
 from fdloc.solvers.eigenstates import eigenstates
+from fdloc.solvers.review import flaw, with_true_scale
 from fdloc.systems.snapshot import Snapshot
 
 
@@ -67,14 +70,17 @@ def ground_state(
     goal = Goal(delta, tol, snapshot.scale)
     with one_thread():
         if steps is None:
-            found = _minimize(snapshot, goal, initial)
+            found, _ = with_true_scale(
+                snapshot, lambda scale: _minimize(snapshot, replace(goal, scale=scale), initial)
+            )
         else:
             found = inverse_iteration(snapshot.system, goal, initial, steps)
+        reason = flaw(snapshot, found, goal.scale, tol)
     result = GroundState(
         problem=problem,
         method=method,
         route=found.route,
-        converged=bool(found.converged),
+        converged=bool(found.converged) and reason is None,
         parameters=parameters,
         _fields=found.fields.signed(),
         delta=delta,
@@ -83,6 +89,8 @@ def ground_state(
         residual=found.residual / found.state.scale,
         history=tuple(goal.history),
     )
+    if reason is not None:
+        raise ConvergenceError(reason, result)
     if found.trapped:
         raise ConvergenceError(
             "the minimum found is not the lowest state of A + δN(u), so it may not be the ground "

@@ -56,7 +56,8 @@ def wells_of(model: Model, landscape: Array) -> Wells:
 def cubes(model: Model, threshold: float | None, number: int | None) -> tuple[Array, Array]:
     """Disjoint cubes of cells with V ≤ `threshold`, largest first: their first cells and sides."""
     values, periodic = model.cell_means(), model.periodic
-    middle = (np.nanmin(values) + np.nanmax(values)) / 2
+    highest = values.max(initial=-np.inf, where=np.isfinite(values))
+    middle = np.nanmin(values) / 2 + highest / 2
     low = values <= (middle if threshold is None else threshold)
     sides, fits = np.zeros(low.shape, int), low
     for _ in range(min(low.shape)):  # `fits` marks the first cells of ever larger cubes

@@ -1,14 +1,15 @@
-"""Firedrake's assembled matrices as a `System`, for formulas and for users' meshes."""
+"""Firedrake's assembled matrices as a `System`, for users' meshes and as a reference."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fdloc.linalg.factor import ldlt
-from fdloc.linalg.matrices import scipy_rows, submatrix
+from fdloc.linalg.matrices import submatrix
 from fdloc.linalg.pencil import Pencil, Preconditioner
+from fdloc.linalg.sparse import Loom
 from fdloc.model import forms
 from fdloc.model.fields import Fields
 from fdloc.model.hierarchy import prolongations
@@ -17,88 +18,142 @@ from fdloc.model.scale import Scale
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.backend import PETSc, fd
-from fdloc.systems.levels import CYCLES, MatrixLevel, matrix_levels
+from fdloc.systems.levels import Galerkin, MatrixCycle
 
 _DIRECT = {1: 10**8, 2: 10**6, 3: 30_000}  # ε-level unknowns up to which a factorization is cheap
 
 
-class AssembledSystem(Pencil):
-    """A and M on the unknowns of the problem's Firedrake space, distributed as its mesh is."""
+class MatrixSystem(Pencil):
+    """A and M on one level of a hierarchy. Its cubic term is lumped, which serves for a start."""
 
-    def __init__(self, model: Model, scale: Scale) -> None:
-        self.comm, self.dim, self.unknowns = model.comm, model.dim, model.unknowns
-        size = 120 * 3**self.dim * self.unknowns / self.comm.size
-        memory.require(size, f"assembling {self.unknowns:,} unknowns with Firedrake")
-        self._mesh, self._scale, space = model.discrete, scale, model.discrete.space
-        self.floor = self._scale.floor
-        self._inner = self._mesh.inner
-        self.size = int(self._inner.sum())
-        self.free = np.ones(self.size, bool)
-        self._a, self._m = self._assembled(self._mesh.stiffness), self._assembled(self._mesh.mass)
-        self._x, self._y = self._a.createVecs()
-        self._state, self._factor = fd.Function(space), fd.Function(space)
-        self._test, self._trial = self._mesh.mass.arguments()
-        self.lumped_mass = fd.assemble(self._test * fd.dx).dat.data_ro[self._inner]
-
-    def coordinates(self) -> Array:
-        return self._mesh.coordinates[self._inner]
+    def __init__(self, stage: Galerkin, lumped_mass: Array, dim: int, scale: Scale) -> None:
+        self._stage, self.lumped_mass, self.dim, self._scale = stage, lumped_mass, dim, scale
+        self.comm, self.size, self.unknowns = stage.comm, stage.size, stage.matrices[0].size[0]
+        self.floor, self.free = scale.floor, np.ones(self.size, bool)
+        self._entries = [rows.data for rows in stage.rows]
+        self._loom = Loom(stage.pattern.extent, float)
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
-        out = out or (np.empty_like(x), np.empty_like(x))
-        for k, row in enumerate(x):
-            self._x.array[:] = row
-            for matrix, images in zip((self._a, self._m), out, strict=True):
-                matrix.mult(self._x, self._y)
-                images[k] = self._y.array_r
-        return out
+        (ax, mx), (a, m) = out or np.empty((2, *x.shape)), self._entries
+        for rows, woven in self._loom.woven(x):
+            self._stage.pattern.pencil(a, m, woven, ax[rows], mx[rows])
+        return ax, mx
 
-    @cached_property
-    def _interaction(self) -> Any:
-        return forms.interaction(self._state, self._factor, self._test, 1)
+    def residuals(self, x: Block, values: Array, out: Block) -> None:
+        shifts, (a, m) = np.array(values, float), self._entries
+        for rows, woven in self._loom.woven(x):
+            self._stage.pattern.pencil(a, m, woven, out[rows], None, shifts[rows])
 
     def interaction(self, state: Array, x: Block) -> Block:
-        self._state.dat.data[self._inner] = state
-        result = np.empty_like(x)
-        for row, image in zip(x, result, strict=True):
-            self._factor.dat.data[self._inner] = row
-            image[:] = fd.assemble(self._interaction).dat.data_ro[self._inner]
-        return result
+        return self.lumped_mass * state**2 * x
 
     def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> Preconditioner:
-        return self._cycle(matrix_levels(self._shifted(shift, density), self._prolongations))
+        return MatrixCycle(self._stage).load(self._shifted(shift, density))
 
     def preconditioner(
         self, shift: float, density: Array | None = None, spare: Preconditioner | None = None
     ) -> Preconditioner:
         """The cycle with a solve on the ε-level, which needs a shift below its spectrum."""
-        lowest = self.floor - self._scale.least
-        coarsest = self._prolongations[-1].size[1] if self._prolongations else self.unknowns
-        if coarsest > _DIRECT[self.dim]:
-            levels = matrix_levels(self._shifted(lowest, density), self._prolongations)
-            solver = PETSc.PC().create(self._a.comm)
-            solver.setOperators(levels[-1].matrix)
+        PETSc.garbage_cleanup(self._stage.matrices[0].comm)  # the matrices of earlier cycles
+        last, least = self._stage.stages()[-1], self._scale.least
+        if last.matrices[0].size[0] > _DIRECT[self.dim]:
+            entries, solver = self._shifted(self.floor - least, density), PETSc.PC()
+            solver.create(self.comm).setOperators(last.with_entries(entries[-1]))
             solver.setType("gamg")
         else:
-            for retreat in (0.0, 0.02, 0.1, 0.4, 1.0):
-                tried = lowest + (1 - retreat) * (shift - self.floor)
-                levels = matrix_levels(self._shifted(tried, density), self._prolongations)
-                solver = ldlt(levels[-1].matrix)
-                if solver.getFactorMatrix().getMumpsInfog(12) == 0:
+            step = 0.02 * min(shift - self._bottom, float(self._scale(shift)))
+            for tried in _descending(shift - least, step, self._bottom):
+                entries = self._shifted(tried, density)
+                if solver := _definite(last.with_entries(entries[-1])):
                     break
-        levels[-1].solver = solver.apply
-        return self._cycle(levels)
+        if not isinstance(spare, MatrixCycle):
+            # Single precision cannot follow the many nodes along a line, or a direct solve.
+            single = self.dim > 1 and last is not self._stage
+            spare = MatrixCycle(self._stage, np.float32 if single else np.float64)
+        return spare.load(entries, solver)
 
-    def coarser(self) -> None:
-        return None
+    def coarser(self) -> Any:
+        if (stage := self._stage.coarser) is None:
+            return None
+        lumped = self._stage.transferred(self.lumped_mass[None], upwards=False)[0]
+        return MatrixSystem(stage, lumped, self.dim, self._scale)
 
     def single(self) -> None:
         return None
 
     def prolong(self, coarser: Any, x: Block) -> Block:
-        raise TypeError("an assembled system has no coarser system")
+        return self._stage.transferred(x, upwards=True)
 
     def rows(self) -> tuple[Any, Any]:
-        return scipy_rows(self._a), scipy_rows(self._m)
+        return self._stage.rows[0], self._stage.rows[1]
+
+    @cached_property
+    def _bottom(self) -> float:
+        """A shift below the ε-level's spectrum. Beside a singularity, min V is far too low."""
+        last, lowest = self._stage.stages()[-1], self.floor - self._scale.least
+        if lowest < -100 * (step := self._scale.kinetic + self._scale.least):
+            for shift in _descending(-step, step, lowest):
+                if _definite(last.with_entries(last.rows[0].data - shift * last.rows[1].data)):
+                    return max(2 * shift, lowest)
+        return lowest
+
+    def _shifted(self, shift: float, density: Array | None) -> list[Array]:
+        """The entries of A − shift·M on each level, with the lumped density on the diagonal."""
+        result, weights = [], None if density is None else self.lumped_mass * density
+        for stage in self._stage.stages():
+            result.append(stage.rows[0].data - shift * stage.rows[1].data)
+            if weights is not None:
+                result[-1][stage.diagonal] += weights
+                if stage.coarser is not None:
+                    weights = stage.transferred(weights[None], upwards=False)[0]
+        return result
+
+
+def _descending(first: float, step: float, last: float) -> Iterator[float]:
+    """Shifts that fall ever faster, down to the last."""
+    shift = first
+    while shift > last:
+        yield shift
+        shift, step = first - step, 4.5 * step
+    yield last
+
+
+def _definite(matrix: Any) -> Any:
+    """A PC that solves with a matrix, or None if that has negative eigenvalues."""
+    solver = ldlt(matrix)
+    return solver if solver.getFactorMatrix().getMumpsInfog(12) == 0 else None
+
+
+def reserve_matrices(model: Model) -> None:
+    """Refuse matrices that cannot fit in memory."""
+    size = 120 * 3**model.dim * model.unknowns / model.comm.size
+    memory.require(size, f"assembling {model.unknowns:,} unknowns with Firedrake")
+
+
+class AssembledSystem(MatrixSystem):
+    """A and M on the `inner` nodes of the problem's Firedrake space, distributed as its mesh is."""
+
+    def __init__(self, model: Model, inner: Array, scale: Scale) -> None:
+        self._mesh = mesh = model.discrete
+        self._inner = inner
+        matrices = [
+            submatrix(fd.assemble(form, mat_type="aij").petscmat, inner, inner)
+            for form in (mesh.stiffness, mesh.mass)
+        ]
+        stage = Galerkin(matrices, lambda: prolongations(mesh.space, inner), model.comm)
+        lumped_mass = fd.assemble(fd.TestFunction(mesh.space) * fd.dx).dat.data_ro[inner]
+        super().__init__(stage, lumped_mass, model.dim, scale)
+
+    def coordinates(self) -> Array:
+        return self._mesh.coordinates[self._inner]
+
+    def interaction(self, state: Array, x: Block) -> Block:
+        weight, factor, form = self._cubic
+        weight.dat.data[self._inner], result = state, np.empty_like(x)
+        for row, image in zip(x, result, strict=True):
+            factor.dat.data[self._inner] = row
+            image[:] = fd.assemble(form).dat.data_ro[self._inner]
+        return result
 
     def fields(self, x: Block) -> Fields:
         functions = [fd.Function(self._mesh.space) for _ in x]
@@ -110,27 +165,7 @@ class AssembledSystem(Pencil):
         return np.array([each.dat.data_ro[self._inner] for each in self._mesh.functions(fields)])
 
     @cached_property
-    def _prolongations(self) -> list[Any]:
-        return prolongations(self._mesh.space, self._inner)
-
-    def _assembled(self, form: Any) -> Any:
-        return submatrix(fd.assemble(form, mat_type="aij").petscmat, self._inner, self._inner)
-
-    def _shifted(self, shift: float, density: Array | None) -> Any:
-        PETSc.garbage_cleanup(self._a.comm)  # the parallel matrices of earlier cycles
-        matrix = self._a.copy()
-        matrix.axpy(-shift, self._m)
-        if density is not None:
-            self._state.dat.data[self._inner] = density
-            matrix.axpy(1.0, self._assembled(forms.mass(self._state * self._trial, self._test)))
-        return matrix
-
-    def _cycle(self, levels: Sequence[MatrixLevel]) -> Preconditioner:
-        def precondition(b: Block, out: Block | None = None) -> Block:
-            out = np.empty_like(b) if out is None else out
-            for row, image in zip(b, out, strict=True):
-                self._x.array[:] = row
-                image[:] = CYCLES["v"](levels, self._x).array_r
-            return out
-
-        return precondition
+    def _cubic(self) -> tuple[Any, Any, Any]:
+        space = self._mesh.space
+        weight, factor = fd.Function(space), fd.Function(space)
+        return weight, factor, forms.interaction(weight, factor, fd.TestFunction(space), 1)

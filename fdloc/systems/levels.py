@@ -1,68 +1,134 @@
-"""The V-cycle's levels for an assembled matrix. Coarse operators are Galerkin products PᵀAP."""
+"""The V-cycle's levels for assembled matrices. Coarse operators are Galerkin products PᵀAP."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+from mpi4py import MPI
+
+from fdloc.linalg import sparse
+from fdloc.linalg.factor import petsc_matrix, solve_block
 from fdloc.linalg.matrices import scipy_rows
 from fdloc.linalg.multigrid import jacobi_weights, v_cycle
+from fdloc.linalg.sparse import Loom, Mode, Pattern
+from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.backend import PETSc
 
-Solver = Callable[[Any, Any], None]
-"""Maps the first of two PETSc vectors to the second."""
+
+class _Rows:
+    """This rank's rows of a PETSc matrix, ready for products."""
+
+    def __init__(self, matrix: Any, comm: MPI.Comm) -> None:
+        self.rows = scipy_rows(matrix)
+        self.pattern = Pattern(self.rows, matrix.local_size[1], comm)
+
+
+class Galerkin:
+    """Some PETSc matrices of one sparsity pattern, and their products on the coarser levels.
+
+    `prolongations` is called for those below, finest first, when they are first needed.
+    """
+
+    def __init__(
+        self, matrices: Sequence[Any], prolongations: Callable[[], Sequence[Any]], comm: MPI.Comm
+    ) -> None:
+        self.matrices, self._prolongations, self.comm = matrices, prolongations, comm
+        self.rows = [scipy_rows(matrix) for matrix in matrices]
+        if any(each.nnz != self.rows[0].nnz for each in self.rows):
+            raise RuntimeError("the matrices of a pencil must have one sparsity pattern")
+        self.size = self.rows[0].shape[0]
+        self.pattern = Pattern(self.rows[0], self.size, comm)
+
+    @cached_property
+    def coarser(self) -> "Galerkin | None":
+        """The next level. Once there is one, `up` holds P and `down` its transpose."""
+        if not (below := self._prolongations()):
+            return None
+        self.up = _Rows(below[0], self.comm)
+        self.down = _Rows(below[0].transpose(PETSc.Mat()), self.comm)
+        products = [matrix.ptap(below[0]) for matrix in self.matrices]
+        return Galerkin(products, lambda: below[1:], self.comm)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The places of the diagonal among the entries."""
+        rows = np.repeat(np.arange(self.size), np.diff(self.pattern.starts))
+        return np.flatnonzero(self.pattern.columns == rows)
+
+    def stages(self) -> list["Galerkin"]:
+        """This level and all coarser ones."""
+        return [self] if self.coarser is None else [self, *self.coarser.stages()]
+
+    def with_entries(self, entries: Array) -> Any:
+        """A symmetric PETSc matrix of this level's pattern."""
+        rows = self.rows[0].copy()
+        rows.data = entries
+        return petsc_matrix(rows, self.comm)
+
+    def transferred(self, x: Block, upwards: bool) -> Block:
+        """Px for a block of the next coarser level, or Pᵀx for one of this level."""
+        matrix = self.up if upwards else self.down
+        result, images = np.empty((len(x), matrix.rows.shape[0])), Loom(matrix.rows.shape[0], float)
+        for rows, woven in Loom(matrix.pattern.extent, float).woven(x):
+            matrix.pattern.sweep(Mode.PRODUCT, matrix.rows.data, woven, y := images(woven.shape[1]))
+            sparse.unweave(y, result[rows])
+        return result
 
 
 class MatrixLevel:
-    """A level on PETSc vectors, smoothed by damped Jacobi. Results last until the next cycle."""
+    """A level on woven vectors, smoothed by damped Jacobi. Results last until the next cycle."""
 
-    def __init__(self, matrix: Any, prolongation: Any = None) -> None:
-        self.matrix, self._prolongation = matrix, prolongation
-        self._x, self._r = matrix.createVecs()
-        rows, self._weights = scipy_rows(matrix), self._x.duplicate()
-        self._weights.array[:] = jacobi_weights(abs(rows).sum(axis=1), rows.sum(axis=1))
-        self.solver: Solver | None = None
-        """Takes the place of `relax`, for a cycle that need not be local."""
-        if prolongation is not None:
-            self._restricted = prolongation.createVecRight()
+    def __init__(self, stage: Galerkin, finer: Galerkin | None, dtype: type) -> None:
+        self.matrix, self._stage, self._dtype = stage.matrices[0], stage, dtype
+        readers = [stage.pattern] + ([] if finer is None else [finer.up.pattern])
+        if stage.coarser is not None:
+            readers.append(stage.down.pattern)
+            self._up, self._down = (each.rows.data.astype(dtype) for each in (stage.up, stage.down))
+            self._restricted = Loom(stage.coarser.size, dtype)
+        extent = max(pattern.extent for pattern in readers)
+        self._x, self._y = Loom(extent, dtype), Loom(extent, dtype)
 
-    def relax(self, b: Any) -> Any:
-        if self.solver is None:
-            self._x.pointwiseMult(self._weights, b)
+    def load(self, values: Array, solver: Callable[[Block], Block] | None = None) -> None:
+        """Take the matrix with these entries. A `solver` takes the place of `relax`."""
+        starts, self._solver = self._stage.pattern.starts[:-1], solver
+        sums = (np.add.reduceat(each, starts) for each in (np.abs(values), values))
+        self._weights: Array = jacobi_weights(*sums).astype(self._dtype)
+        self._values: Array = values.astype(self._dtype, copy=False)
+
+    def relax(self, b: Array) -> Array:
+        x = self._x(b.shape[1])
+        if self._solver is None:
+            sparse.scale(self._weights, b, x)
         else:
-            self.solver(b, self._x)
-        return self._x
-
-    def smooth(self, b: Any, x: Any) -> Any:
-        self._r.pointwiseMult(self._weights, self._residual(b, x))
-        x.axpy(1.0, self._r)
+            x[: len(b)] = self._solver(b.T).T
         return x
 
-    def coarse_residual(self, b: Any, x: Any) -> Any:
-        return self.restrict(self._residual(b, x))
+    def smooth(self, b: Array, x: Array) -> Array:
+        y = self._y(b.shape[1])
+        self._stage.pattern.sweep(Mode.SMOOTH, self._values, x, y, b, self._weights)
+        return y
 
-    def restrict(self, r: Any) -> Any:
-        """Pᵀr."""
-        self._prolongation.multTranspose(r, self._restricted)
-        return self._restricted
+    def coarse_residual(self, b: Array, x: Array) -> Array:
+        self._stage.pattern.sweep(Mode.RESIDUAL, self._values, x, r := self._y(b.shape[1]), b)
+        return self._restrict(r)
 
-    def correct(self, x: Any, correction: Any) -> None:
-        self._prolongation.multAdd(correction, x, x)
+    def restrict(self, b: Array) -> Array:
+        """Pᵀb."""
+        (r := self._y(b.shape[1]))[: len(b)] = b
+        return self._restrict(r)
 
-    def _residual(self, b: Any, x: Any) -> Any:
-        self.matrix.mult(x, self._r)
-        self._r.aypx(-1.0, b)
-        return self._r
+    def correct(self, x: Array, correction: Array) -> None:
+        self._stage.up.pattern.sweep(Mode.ADD, self._up, correction, x)
 
-
-def matrix_levels(matrix: Any, prolongations: Sequence[Any]) -> list[MatrixLevel]:
-    """The levels of a matrix, finest first."""
-    levels = []
-    for prolongation in prolongations:
-        levels.append(MatrixLevel(matrix, prolongation))
-        matrix = matrix.ptap(prolongation)
-    return [*levels, MatrixLevel(matrix)]
+    def _restrict(self, r: Array) -> Array:
+        self._stage.down.pattern.sweep(
+            Mode.PRODUCT, self._down, r, y := self._restricted(r.shape[1])
+        )
+        return y
 
 
-def bpx(levels: Sequence[MatrixLevel], b: Any) -> Any:
+def bpx(levels: Sequence[MatrixLevel], b: Array) -> Array:
     """The additive cycle: the sum of each level's Jacobi step for the restricted b."""
     level, *coarser = levels
     x = level.relax(b)
@@ -75,3 +141,30 @@ CYCLES = {
     "v": PETSc.Log.EventDecorator("fdloc.v_cycle")(v_cycle),
     "bpx": PETSc.Log.EventDecorator("fdloc.bpx")(bpx),
 }
+
+
+class MatrixCycle:
+    """One cycle over a level and those below it, applied to a block."""
+
+    def __init__(self, finest: Galerkin, dtype: type = np.float64, kind: str = "v") -> None:
+        stages, self._cycle = finest.stages(), CYCLES[kind]
+        pairs = zip(stages, [None, *stages], strict=False)
+        self.levels = [MatrixLevel(stage, finer, dtype) for stage, finer in pairs]
+        self._right, self._comm = Loom(finest.size, dtype), finest.comm
+
+    def load(self, entries: Sequence[Array], solver: Any = None) -> "MatrixCycle":
+        """Take each level's entries, and perhaps a PETSc PC that solves with the last level's."""
+        # With entries of order one, single precision suffices whatever the user's units are.
+        sample = np.abs(entries[0][:: 1 + len(entries[0]) // 1000])
+        middle = np.median(sample[sample > 0]) if sample.any() else np.inf
+        self._unit = unit = 2.0 ** int(np.frexp(min(self._comm.allgather(middle)))[1])
+        solve = solver and (lambda b: unit * solve_block(solver, b))
+        for level, values in zip(self.levels, entries, strict=True):
+            level.load(values / unit, solve if level is self.levels[-1] else None)
+        return self
+
+    def __call__(self, b: Block, out: Block | None = None) -> Block:
+        out = np.empty_like(b) if out is None else out
+        for rows, right in self._right.woven(b):
+            sparse.unweave(self._cycle(self.levels, right), out[rows], 1 / self._unit)
+        return out

@@ -6,9 +6,10 @@ import numpy as np
 
 from fdloc.linalg.matrices import scipy_rows, submatrix
 from fdloc.model.hierarchy import prolongations
-from fdloc.runtime import checks
-from fdloc.runtime.backend import PETSc, fd, get_function_space
-from fdloc.systems.levels import CYCLES, matrix_levels
+from fdloc.runtime import backend, checks
+from fdloc.runtime.backend import PETSc, fd
+from fdloc.runtime.parallel import private
+from fdloc.systems.levels import CYCLES, Galerkin, MatrixCycle
 
 
 class LocalMultigridPC(fd.PCBase):
@@ -32,16 +33,17 @@ class LocalMultigridPC(fd.PCBase):
     def initialize(self, pc: Any) -> None:
         options = PETSc.Options((pc.getOptionsPrefix() or "") + self._prefix)
         self._cycle = checks.choice("localmg_cycle", options.getString("cycle", "v"), CYCLES)
-        self._space = get_function_space(pc.getDM())
-        element = self._space.ufl_element()
-        scalar = (
-            element.sub_elements[0] if self._space.value_shape and element.sub_elements else element
-        )
-        families = {each.family() for each in getattr(scalar, "factor_elements", [scalar])}
-        if len(self._space) > 1 or self._space.boundary_set or not families <= {"Lagrange", "Q"}:
+        if (space := backend.space_of(pc)) is None:
             raise ValueError(
-                f"LocalMultigridPC needs one unrestricted, continuous Lagrange space, got {element}"
+                "LocalMultigridPC cannot tell its function space V: add pc.setDM(V.dm) before the "
+                "solve, which for an EPS is eps.getST().getKSP().getPC().setDM(V.dm)"
             )
+        element = space.ufl_element()
+        scalar = element.sub_elements[0] if space.value_shape and element.sub_elements else element
+        families = {each.family() for each in getattr(scalar, "factor_elements", [scalar])}
+        if len(space) > 1 or not families <= {"Lagrange", "Q"}:
+            raise ValueError(f"LocalMultigridPC needs one continuous Lagrange space, got {element}")
+        self._space, self._places = backend.unrestricted(space)
         self._free: Any = None
         self.update(pc)
 
@@ -53,7 +55,7 @@ class LocalMultigridPC(fd.PCBase):
         elif "baij" in matrix.getType():
             matrix = matrix.convert("aij", PETSc.Mat())
         self._diagonal = matrix.getDiagonal().array.copy()
-        comm = self._space.mesh().comm
+        comm = private(self._space.mesh().comm)
         if comm.allreduce(not (self._diagonal > 0).all()):
             raise ValueError(
                 "LocalMultigridPC needs a positive definite form, but its diagonal is not positive"
@@ -61,14 +63,15 @@ class LocalMultigridPC(fd.PCBase):
         # Firedrake turns the rows of Dirichlet nodes into rows of the identity.
         free = abs(scipy_rows(matrix)).sum(axis=1) > self._diagonal
         if comm.allreduce(not np.array_equal(free, self._free)):
-            self._free, self._prolongations = free, prolongations(self._space, free)
-        self._levels = matrix_levels(submatrix(matrix, free, free), self._prolongations)
-        self._right = self._levels[0].matrix.createVecLeft()
+            self._free, self._prolongations = free, prolongations(self._space, self._places[free])
+        finest = Galerkin([submatrix(matrix, free, free)], lambda: self._prolongations, comm)
+        self._precondition = MatrixCycle(finest, kind=self._cycle)
+        self._precondition.load([stage.rows[0].data for stage in finest.stages()])
+        self._levels = self._precondition.levels
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
-        self._right.array[:] = x.array_r[self._free]
         y.array[:] = x.array_r / self._diagonal
-        y.array[self._free] = CYCLES[self._cycle](self._levels, self._right).array_r
+        y.array[self._free] = self._precondition(x.array_r[self._free][None])[0]
 
     def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
         self.apply(pc, x, y)

@@ -1,12 +1,18 @@
 """A problem as one solve sees it."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from fdloc.model.model import Model
-from fdloc.model.problem import Problem, solvable
+from fdloc.model.problem import Problem, require_unknowns, solvable
 from fdloc.model.scale import Scale
 from fdloc.systems.stencil.system import StencilSystem
 from fdloc.systems.system import System
+
+if TYPE_CHECKING:
+    from fdloc.model.discrete import Survey
 
 
 class Snapshot:
@@ -20,19 +26,38 @@ class Snapshot:
 
     def __init__(self, model: Model) -> None:
         self.model, self.comm, self.lattice = model, model.comm, model.lattice()
-        floor = model.discrete.floor() if self.lattice is None else self.lattice.potential.floor
-        self.scale = Scale(floor, 1e-3 / max(model.tiling.lengths) ** 2)
+        if self.lattice is None:
+            floor = attained = self._survey.floor
+            depth = self._survey.depth
+        else:
+            potential = self.lattice.potential
+            floor, attained, depth = potential.floor, potential.attained, 0.0
+            if floor < 0:
+                depth = -float(potential.typical.sum(where=potential.typical < 0))
+                depth /= potential.typical.size
+        require_unknowns(floor < np.inf)
+        # The kinetic energy of a bound state is seldom far below the mean depth of V.
+        self.scale = Scale(floor, attained, 1e-3 / max(model.tiling.lengths) ** 2, depth / 4)
 
     @cached_property
     def system(self) -> System:
         """The operators on the whole domain: matrix-free on a lattice, and else assembled."""
-        return self.assembled() if self.lattice is None else StencilSystem(self.lattice, self.comm)
+        if self.lattice is None:
+            return self.assembled()
+        require_unknowns((system := StencilSystem(self.lattice, self.comm)).unknowns)
+        return system
 
     def assembled(self) -> System:
         """Firedrake's matrices."""
-        from fdloc.systems.assembled import AssembledSystem
+        from fdloc.systems.assembled import AssembledSystem, reserve_matrices
 
-        return AssembledSystem(self.model, self.scale)
+        reserve_matrices(self.model)
+        require_unknowns(self.comm.allreduce(self._survey.inner.any()))
+        return AssembledSystem(self.model, self._survey.inner, self.scale)
+
+    @cached_property
+    def _survey(self) -> "Survey":
+        return self.model.discrete.survey()
 
 
 def snapshot_of(problem: Problem) -> Snapshot:

@@ -139,3 +139,71 @@ def test_works_on_a_problems_own_forms(boundary):
 @pytest.mark.parallel(3)
 def test_iteration_count_in_parallel():
     assert 10 <= iterations(4, 2) <= 26
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(("levels", "per_level"), [(2, 2), (1, 3)])
+def test_several_refinements_to_a_level(levels, per_level):
+    meshes = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), levels, refinements_per_level=per_level)
+    space = fd.FunctionSpace(meshes[-1], "CG", 1)
+    u, v, found = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
+    a = (fd.inner(fd.grad(u), fd.grad(v)) + fd.Constant(50) * u * v) * fd.dx
+    problem = fd.LinearVariationalProblem(
+        a, v * fd.dx, found, fd.DirichletBC(space, 0, "on_boundary")
+    )
+    solver = fd.LinearVariationalSolver(problem, solver_parameters={"ksp_type": "cg", **PC})
+    solver.solve()
+    sizes = [level.matrix.size[0] for level in solver.snes.ksp.pc.getPythonContext()._levels]
+    assert sizes == [(4 * 2 ** (per_level * k) - 1) ** 2 for k in range(levels, -1, -1)]
+    assert solver.snes.ksp.getIterationNumber() < 30
+
+
+@pytest.mark.parallel([1, 2])
+def test_restricted_spaces():
+    mesh, counts = fd.MeshHierarchy(fd.UnitSquareMesh(6, 6), 2)[-1], []
+    x = fd.SpatialCoordinate(mesh)
+    for make, exact in ((fd.FunctionSpace, x[0] + 2), (fd.VectorFunctionSpace, x)):
+        for restrict in (False, True):
+            space = make(mesh, "CG", 2)
+            u, v, found = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
+            a = (fd.inner(fd.grad(u), fd.grad(v)) + 100 * fd.inner(u, v)) * fd.dx
+            bcs, load = (
+                fd.DirichletBC(space, exact, "on_boundary"),
+                100 * fd.inner(exact, v) * fd.dx,
+            )
+            problem = fd.LinearVariationalProblem(a, load, found, bcs, restrict=restrict)
+            options = {"ksp_type": "cg", "ksp_rtol": 1e-11, **PC}
+            (solver := fd.LinearVariationalSolver(problem, solver_parameters=options)).solve()
+            assert fd.errornorm(exact, found) < 1e-9
+            counts.append(solver.snes.ksp.getIterationNumber())
+    assert np.ptp(np.reshape(counts, (2, 2)), axis=1).max() <= 1
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("how", [{"restrict": True}, {"restrict": False, "bc_shift": 1e8}], ids=str)
+def test_inside_slepcs_lobpcg(how):
+    problem = fdloc.Problem(fdloc.potentials.uniform(2, 4, seed=1), 2)
+    pencil = fd.LinearEigenproblem(problem.stiffness, problem.mass, bcs=problem.bcs, **how)
+    options = {
+        "eps_type": "lobpcg",
+        "eps_gen_hermitian": None,
+        "eps_smallest_real": None,
+        "eps_tol": 1e-7,
+        "st": {"type": "precond", "ksp_type": "preonly", **PC},
+    }
+    (solver := fd.LinearEigensolver(pencil, 3, solver_parameters=options)).solve()
+    assert solver.eigenvalue(0) == pytest.approx(514.39956711, rel=1e-9)
+
+
+def test_a_bare_pc_says_what_it_lacks():
+    problem = fdloc.Problem(fdloc.potentials.uniform(1, 4, seed=1), 2)
+    pc = fd.PETSc.PC().create()
+    pc.setOperators(fd.assemble(problem.stiffness, bcs=problem.bcs).petscmat)
+    pc.setType("python")
+    pc.setPythonContext(fdloc.LocalMultigridPC())
+    with pytest.raises((fd.PETSc.Error, ValueError)) as raised:
+        pc.setUp()
+    assert "pc.setDM(V.dm)" in str(raised.value.__cause__ or raised.value)
+    pc.setDM(problem.space.dm)
+    pc.setUp()
+    assert len(pc.getPythonContext()._levels) == 3

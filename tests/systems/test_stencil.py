@@ -1,5 +1,7 @@
 """The matrix-free kernels against Firedrake's assembly and transfers."""
 
+import itertools
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -15,12 +17,18 @@ SHAPES = [(13,), (5, 6), (3, 4, 5)]
 
 
 @pytest.fixture(
-    scope="module", params=[(s, b) for s in SHAPES for b in ("dirichlet", "periodic")], ids=str
+    scope="module",
+    params=[*itertools.product(SHAPES, ("dirichlet", "periodic"), ("cell values", "everything"))],
+    ids=str,
 )
 def problem(request):
-    shape, boundary = request.param
+    shape, boundary, terms = request.param
     values = np.random.default_rng(0).uniform(-20, 300, shape)
+    if terms == "everything":
+        values[(1,) * len(shape)] = np.inf
     potential = fdloc.Potential(values, (1.3, 0.9, 2.0)[: len(shape)], (-1, 2, 5)[: len(shape)])
+    if terms == "everything":
+        potential += lambda x: 90 * fd.sin(3 * fd.dot(x, x)) ** 2
     return fdloc.Problem(potential, 1, boundary=boundary)
 
 
@@ -32,6 +40,16 @@ def test_kernels_match_the_assembled_forms(problem):
     theirs = [*assembled.apply(y), assembled.interaction(y[0], y)]
     for a, b in zip(ours, theirs, strict=True):
         assert np.abs(assembled.vectors(stencil.fields(a)) - b).max() < 1e-12 * np.abs(b).max()
+
+
+def test_the_coarser_system_is_the_galerkin_product(problem):
+    for system in (system_of(problem), snapshot_of(problem).assembled()):
+        coarse = system.coarser()
+        x = random_block(coarse, 3)
+        y = system.prolong(coarse, x)
+        assert not y[:, ~system.free].any()
+        for below, above in zip(coarse.apply(x), system.apply(y), strict=True):
+            assert x @ below.T == pytest.approx(y @ above.T, rel=1e-9)
 
 
 def test_single_precision_matches_double():
@@ -59,8 +77,7 @@ def test_prolongation_matches_firedrakes(problem):
     coarse = stencil.coarser()
     x = random_block(coarse, 1)
     ours = assembled.vectors(stencil.fields(stencil.prolong(coarse, x)))[0]
-    (matrix,) = assembled._prolongations
-    columns = matrix[:, :]
+    columns = assembled.prolong(None, np.eye(assembled.coarser().size)).T
     assert columns @ np.linalg.lstsq(columns, ours)[0] == pytest.approx(ours, abs=1e-12)
     assert set(np.unique(columns)) == {0.0, *(0.5**k for k in range(problem.dim + 1))}
 

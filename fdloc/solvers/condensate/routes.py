@@ -25,6 +25,11 @@ class Minimum:
     converged: bool
     trapped: bool = False
 
+    @property
+    def values(self) -> Array:
+        """The chemical potential, as the one eigenvalue."""
+        return np.array([self.state.chemical_potential])
+
 
 def with_background(system: Operators, u: Array | None) -> Array:
     """A start with some weight in every well, since a descent is slow to fill an empty one."""

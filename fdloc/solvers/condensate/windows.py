@@ -1,6 +1,7 @@
 """A condensate as the occupant of wells, whose windows are coupled through its norm alone."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -21,8 +22,8 @@ from fdloc.solvers.condensate.routes import Minimum, with_background
 class FilledWells:
     """The `Occupants` of the Gross–Pitaevskii problem. The level is the chemical potential."""
 
-    margin = margins.CONDENSATE_SCREENING
-    seed_counts = [(2, count) for count in (4, 16, 64, 256)]
+    margin: float = margins.CONDENSATE_SCREENING
+    seed_counts: Sequence[tuple[int, int]] = [(2, count) for count in (4, 16, 64, 256)]
 
     def __init__(self, lattice: Lattice, goal: Goal, start: GridFields | None, comm: MPI.Comm):
         self._lattice, self._goal, self._fields, self._comm = lattice, goal, start, comm
@@ -43,7 +44,7 @@ class FilledWells:
         masses = (level - energies).clip(0) * room
         masses[0] = masses[0] or 1.0
         filled = self._lattice.fields((seed.patch for seed in seeds), np.sqrt(masses)[None])
-        self.level, self._fields = level, self._fields or filled
+        self.level, self._fields, self._windows = level, self._fields or filled, []
         return True
 
     def occupy(self, windows: list[Window], screened: float) -> list[Growth]:
@@ -66,7 +67,7 @@ class FilledWells:
         u = system.vectors(self._fields)[0]
         if rough:
             u = with_background(system, u if dots(system, u[None], u[None])[0] > 0 else None)
-        descent, height = Descent(system, goal, u, "windows"), self.level - lattice.potential.floor
+        descent, height = Descent(system, goal, u, "windows"), lattice.potential.height(self.level)
         # Until the windows are nearly right, their rims limit the accuracy anyway.
         converged = descent.descend(1e-3 * height) if rough else descent.settle()
         state, self.level = descent.state, descent.state.chemical_potential

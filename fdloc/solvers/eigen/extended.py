@@ -18,6 +18,7 @@ from fdloc.linalg.factor import Factor, affordable_after
 from fdloc.linalg.lobpcg import Lobpcg, reserve, residual_target
 from fdloc.linalg.pencil import Overflow, Preconditioner, dots, random_block
 from fdloc.linalg.probe import Undecided, state_below
+from fdloc.model.problem import require_unknowns
 from fdloc.runtime.arrays import Array, Block
 from fdloc.solvers.eigen.inertia import missing_states
 from fdloc.solvers.eigen.solution import Solution, Task
@@ -33,6 +34,7 @@ _SETTLED = 0.03  # a coarse Ritz value has settled if a step moves it by this sh
 
 def solve_extended(system: System, task: Task, start: Block | None = None) -> Solution:
     """The lowest states over the whole domain. A `start` may lack some of them."""
+    require_unknowns(system.unknowns, task.count)  # a formula's walls show only now
     reserve(system, _width(system, task))
     iteration = None
     if start is None and system.unknowns > _SMALL and (single := system.single()) is not None:
@@ -194,7 +196,7 @@ class _Iteration:
     def _tol(self) -> float:
         """The task's tolerance, or a tighter one if that cannot tell the states from noise."""
         task, highest = self._task, self.block.values[-1]
-        resolving = margins.LOOSEST_ERROR * (highest - task.floor) / task.scale(highest)
+        resolving = margins.LOOSEST_ERROR * min((highest - task.floor) / task.scale(highest), 1)
         return min(task.tol, max(float(resolving), 1e-10))
 
     def _targets(self) -> Array:
@@ -210,7 +212,7 @@ class _Iteration:
     def _update_shift(self, first: int) -> None:
         """Keep the shift a little below the state `first`, the lowest that is still worked on."""
         system, values = self._system, self.block.values
-        height = values[first] - system.floor
+        height = min(values[first] - system.floor, self._task.scale(values[first]))
         distance = max(0.3 * (values[-1] - values[first]), 1e-12 * self._task.scale(values[first]))
         if self.stage != "direct":  # while the residual is large, the Ritz value may yet fall
             distance = max(distance, min(self.block.residuals[first], 0.02 * height))

@@ -7,7 +7,8 @@ the last ones orthonormal.
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -28,6 +29,8 @@ from fdloc.solvers.eigen.solution import Solution, Task
 
 logger = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 _MAX_STEPS = 80
 _STEP_OVERHEAD = 15_000  # Python's share of a step costs as much as this many nodes
 
@@ -35,16 +38,17 @@ _STEP_OVERHEAD = 15_000  # Python's share of a step costs as much as this many n
 class LowestStates:
     """The `Occupants` of an eigenvalue problem. The level is an upper bound for λ_count."""
 
-    margin = margins.CLUSTER_GAP
+    margin: float = margins.CLUSTER_GAP
 
     def __init__(self, lattice: Lattice, task: Task, comm: MPI.Comm) -> None:
         self._lattice, self._task, self._comm = lattice, task, comm
-        self.level = math.inf
-        self.seed_counts = [(task.count, task.count + max(task.count // 2, 3))]
+        self.level: float = math.inf
+        most = task.count + max(task.count // 2, 3)
+        self.seed_counts: Sequence[tuple[int, int]] = [(task.count, most)]
 
     @property
     def _height(self) -> float:
-        return self.level - self._lattice.potential.floor
+        return self._lattice.potential.height(self.level)
 
     @property
     def _ceiling(self) -> float:
@@ -62,7 +66,7 @@ class LowestStates:
         widest = 10 + 2 * self._task.count + 3 * self._global_cost() / sum(map(volume, windows))
         widths = [2.0] * len(windows)
         members = self._solve(lambda k: self._survey(windows[k], widest), windows, widths)
-        return self._review([each for each in members if (each.lowest <= screened).any()])
+        return self._review([each for each in members if each and (each.lowest <= screened).any()])
 
     def enlarge(self, windows: list[Window]) -> list[Growth]:
         pool, own, distinct = self._pool, self._rough, self._distinct
@@ -123,8 +127,8 @@ class LowestStates:
         return volume(self._lattice.window) * (1.2 * self._task.count + 3)
 
     def _solve(
-        self, solver: Callable[[int], LocalStates], windows: list[Window], widths: list[float]
-    ) -> list[LocalStates]:
+        self, solver: Callable[[int], T], windows: list[Window], widths: list[float]
+    ) -> list[T]:
         """Share windows among the ranks, unless a global iteration would be cheaper."""
         lattice = self._lattice
         overhead = _STEP_OVERHEAD / lattice.per_cell**lattice.box.dim
@@ -140,9 +144,11 @@ class LowestStates:
             raise NotLocalized("the windows would fill the box")
         return shared_map(self._comm, solver, range(len(windows)), costs)
 
-    def _survey(self, window: Window, widest: float) -> LocalStates:
-        """The states of a window that may be wanted, or else its lowest one."""
+    def _survey(self, window: Window, widest: float) -> LocalStates | None:
+        """The states of a window that may be wanted, or else its lowest one, if it has any."""
         system, count = WindowSystem(self._lattice.on(window)), self._task.count
+        if not system.unknowns:
+            return None
         precondition = system.preconditioner(self.level - 0.15 * self._height)
         block = Lobpcg(system, precondition(system.free[None].astype(float)))
         for step in range(5 * _MAX_STEPS):
@@ -150,7 +156,7 @@ class LowestStates:
                 block.measure()
             values, width = block.values, len(block.values)
             top = min(self.level, values[count - 1]) if width >= count else self.level
-            margin = margins.WINDOW_LIFT * (top - self._lattice.potential.floor)
+            margin = margins.WINDOW_LIFT * self._lattice.potential.height(top)
             rough = block.residuals > margins.SURVEY_RESIDUAL * np.maximum(
                 np.abs(values - top), margin
             )

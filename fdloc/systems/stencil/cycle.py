@@ -1,6 +1,7 @@
 """The V-cycle's levels on a box."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +15,7 @@ from fdloc.systems.stencil.grid import Grid, Operator, Transfer
 
 _BATCH = 300_000  # numbers in a cycle at once: more spread the cost of calls, fewer stay in cache
 _FEW = 8  # cells along an axis, with which smoothing alone copes
+_SOFT_WALL = 4  # over ε²: a hard wall below the ε-level, where a higher one would only get wider
 _SHARED = 3_000  # cells, up to which each rank holds a whole level below ε
 
 
@@ -41,7 +43,9 @@ class StencilLevel:
     def __init__(self, grid: Grid, coarser: Grid | None, dtype: type, degree: int) -> None:
         self._operator = operator = Operator(grid, dtype)
         self._layout, self._sweeps = grid.layout, _chebyshev(degree)
-        self._weights = operator.zeros(1)
+        self._weights, self._open = operator.zeros(1), grid.open
+        # Down to the ε-level, the coarser grids' functions vanish on the walls by themselves.
+        self._leaks = self._open is not None and grid.refinements == 0
         self._weigh()
         self._stale = False  # whether the halo of x is out of date
         self._coarse_size = 0 if coarser is None else coarser.layout.size
@@ -51,7 +55,7 @@ class StencilLevel:
     def reserve(self, vectors: int) -> None:
         """Take new work arrays for so many vectors."""
         arrays, dtype = min(len(self._sweeps) + 1, 3), self._operator.dtype
-        self._work = list(np.zeros((arrays, vectors, self._layout.size), dtype))
+        self._work: list[Block] = list(np.zeros((arrays, vectors, self._layout.size), dtype))
         self._restricted: Block = np.empty((vectors, self._coarse_size), dtype)
 
     def load(self, values: Array) -> None:
@@ -72,18 +76,24 @@ class StencilLevel:
         residual, restricted = self._work[1][: len(b)], self._restricted[: len(b)]
         self._layout.unfill(residual)
         self._sweep(self._operator.kernels.residual, b, x, address(residual))
+        if self._leaks:
+            residual *= self._open
         self._transfer.restrict(residual, restricted)
         return restricted
 
     def correct(self, x: Block, correction: Block) -> None:
         self._transfer.prolong(correction, x)
-        self._stale = len(self._layout.shape) == 1
+        if self._leaks:
+            x *= self._open
+        self._stale = self._leaks or len(self._layout.shape) == 1
 
     def _weigh(self) -> None:
         operator, weights = self._operator, self._weights
         absolute = np.full_like(weights, np.inf)  # so that the weights of the padding are zero
         operator.kernels.row_sums(operator.handle, address(absolute), address(weights))
         np.multiply(jacobi_weights(absolute, weights), self._sweeps[0][0], out=weights)
+        if self._open is not None:
+            weights *= self._open
         self._layout.exchange(weights)
 
     def _iterate(self, b: Block, x: Block, done: int) -> Block:
@@ -127,7 +137,9 @@ def _coarsened(grid: Grid) -> Grid | None:
     """The next grid below the ε-level, or None if smoothing alone copes with this one."""
     cells, sides = grid.cells, grid.sides
     shortest = min((side for side, n in zip(sides, cells, strict=True) if n > 2), default=None)
-    if shortest is None or max(cells) <= _FEW or grid.values.min() * shortest**2 > 1:
+    if shortest is None or max(cells) <= _FEW:
+        return None
+    if (values := grid.means(wall=_SOFT_WALL / shortest**2)).min() * shortest**2 > 1:
         return None
     # Point smoothers leave errors rough along the long sides of a cell, so those must wait.
     shape = tuple(
@@ -139,7 +151,7 @@ def _coarsened(grid: Grid) -> Grid | None:
     ranks = grid.comm.size
     shared = shape[0] % ranks == 0 and cells[0] % shape[0] == 0 and shape[0] >= 2 * ranks
     comm = grid.comm if shared and math.prod(shape) > _SHARED else MPI.COMM_SELF
-    return Grid(_averaged(grid.values, shape), spacing, 0, grid.periodic, comm)
+    return Grid(_averaged(values, shape), spacing, 0, grid.periodic, comm)
 
 
 def _hierarchy(grid: Grid, shift: float, local: bool) -> tuple[list[Grid], list[int]]:
@@ -151,10 +163,9 @@ def _hierarchy(grid: Grid, shift: float, local: bool) -> tuple[list[Grid], list[
     # A single cell between two walls has no unknowns until it is refined.
     axes = zip(values.shape, grid.periodic, strict=True)
     least = int(any(n == 1 and not wraps for n, wraps in axes))
-    grids = [
-        Grid(values, spacing, r, grid.periodic, grid.comm)
-        for r in range(grid.refinements, least - 1, -1)
-    ]
+    grids = [replace(grid, values=values, spacing=spacing, gain=unit**2)]
+    while grids[-1].refinements > least:
+        grids.append(grids[-1].coarser())
     if local:
         return grids, [1] * len(grids)
     # Jacobi smooths stretched cells poorly, and more sweeps make up for it. Too many would overflow

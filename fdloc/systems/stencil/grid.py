@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -12,7 +12,8 @@ from fdloc.model.lattice import Lattice
 from fdloc.model.windows import cut
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.compiled import address
-from fdloc.runtime.parallel import share
+from fdloc.runtime.parallel import share, together, total
+from fdloc.systems.stencil.detail import GridDetail
 from fdloc.systems.stencil.element import element
 from fdloc.systems.stencil.kernel import OperatorData, TransferData, library, three
 from fdloc.systems.stencil.layout import Layout
@@ -20,19 +21,67 @@ from fdloc.systems.stencil.layout import Layout
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Cell values, each split `refinements` times, with the nodes shared among ranks in slabs."""
+    """Cell values, each split `refinements` times, with the nodes shared among ranks in slabs.
+
+    The couplings of `detail` count `gain` times.
+    """
 
     values: Array
     spacing: tuple[float, ...]
     refinements: int
     periodic: tuple[bool, ...]
     comm: MPI.Comm
+    detail: GridDetail | None = None
+    gain: float = 1.0
 
     @classmethod
     def of(cls, lattice: Lattice, comm: MPI.Comm) -> "Grid":
-        """The fine grid of a lattice."""
-        values = cut(lattice.potential.cells, lattice.window)
-        return cls(values, lattice.box.spacing, lattice.refinements, lattice.periodic, comm)
+        """The fine grid of a lattice. Collective."""
+        values, r = cut(lattice.potential.cells, lattice.window), lattice.refinements
+        slab = (share(comm, len(values)), *map(range, values.shape[1:]))
+        starts = [
+            own.start - (wraps or own.start > 0)
+            for own, wraps in zip(slab, lattice.periodic, strict=True)
+        ]
+        axes = zip(lattice.window, starts, slab, strict=True)
+        held = tuple(range(cells.start + k, cells.start + own.stop) for cells, k, own in axes)
+        with together(comm) as walled:
+            couplings, walls = lattice.potential.detail(held)
+            walled.append(walls is not None)
+        detail = None
+        if couplings is not None or any(walled):
+            detail = GridDetail(couplings, walls, tuple(k << r for k in starts), any(walled))
+        return cls(values, lattice.box.spacing, r, lattice.periodic, comm, detail)
+
+    def coarser(self) -> "Grid":
+        """The grid with one refinement less."""
+        detail = self.detail and self.detail.coarser
+        return replace(self, refinements=self.refinements - 1, detail=detail)
+
+    def means(self, wall: float) -> Array:
+        """About the potential's mean on all cells of an unrefined grid, on every rank."""
+        if self.detail is None:
+            return self.values
+        slab, means = share(self.comm, len(self.values)), np.zeros(self.values.shape)
+        found = self.detail.cell_means(wall / self.gain) * self.gain
+        own = means[slab.start : slab.stop]
+        own[...] = found[tuple(slice(-n, None) for n in own.shape)]
+        return self.values + total(self.comm, means)
+
+    @cached_property
+    def open(self) -> Array | None:
+        """A mask that is False on the owned nodes of hard walls, if there are any."""
+        return None if self.detail is None else self.detail.open_on(self.layout)
+
+    @property
+    def couplings(self) -> Array | None:
+        """The formula's part of A, over `weight`, on all nodes with the padding."""
+        return None if self.detail is None else self.detail.couplings_on(self.layout)
+
+    @property
+    def weight(self) -> float:
+        """The factor of the couplings."""
+        return self.gain * math.prod(self.sides)
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -75,7 +124,12 @@ class Operator:
         ]
         self._numbers.append(np.arange(along.start - 2, along.stop + 1) >> r)
         self._cells: Array = np.empty([*map(len, self._numbers)], dtype)
-        self._lines: Array = np.empty(3 * self._cells.shape[-1] + 32, dtype)
+        self._lines: Array = np.empty(4 * self._cells.shape[-1] + 48, dtype)
+        self._couplings: Array | None = None
+        if (couplings := grid.couplings) is not None:
+            self._couplings = np.zeros((*couplings.shape[:-1], 2, self.layout.shape[-1]), dtype)
+            np.multiply(couplings[..., ::2], grid.weight, out=self._couplings[..., 0, :])
+            np.multiply(couplings[..., 1::2], grid.weight, out=self._couplings[..., 1, :-1])
         self._structure = OperatorData(
             three(self.layout.shape),
             address(self._cells),
@@ -86,6 +140,7 @@ class Operator:
             tuple(mass.flat),
             math.prod(grid.sides),
             address(self._lines),
+            None if self._couplings is None else address(self._couplings),
         )
         self.handle = ctypes.addressof(self._structure)
         self.load(grid.values)

@@ -17,7 +17,10 @@ typedef struct {
   long first[2], layers, refinements;
   /* Element matrices: entry [a][b][c] couples two corners that differ along the axes marked 1. */
   double stiffness[2][2][2], mass[2][2][2], volume;
-  real *lines; /* scratch space for three rows of nodes and four SIMD vectors */
+  real *lines; /* scratch space for four rows of nodes and five SIMD vectors */
+  /* A formula's part of A, or NULL. Rows (i, j) and (p, q) of nodes are coupled by entry
+   * [i + p][j + q], which holds one line for equal places along them and one for k and k + 1. */
+  const real *couplings;
 } Operator;
 
 /* The element matrices are sums of tensor products. Along the last axis, each has the factor
@@ -36,17 +39,17 @@ INLINE Factors factors(const Operator *op) {
   return f;
 }
 
-/* A row of nodes: the potential on the columns of cells that touch it, and its three lines. */
+/* A row of nodes: the potential on the columns of cells that touch it, and its four lines. */
 typedef struct {
   const real *cells[2][2];
-  real *after, *before, *filtered;
+  real *after, *before, *filtered, *coupled;
   long n, plane;
 } Row;
 
 INLINE Row row_at(const Operator *op, long i, long j) {
   const long n = op->nodes[2], stride = (n + LANES - 1) & -LANES;
   real *lines = (real *)(((size_t)op->lines + 31) & -32L);
-  Row row = {{{0}}, lines, lines + stride, lines + 2 * stride, n, op->nodes[1] * n};
+  Row row = {{{0}}, lines, lines + stride, lines + 2 * stride, lines + 3 * stride, n, op->nodes[1] * n};
   UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
     const long p = (i - RI + a + op->first[0]) >> op->refinements;
     const long q = (j - RJ + b + op->first[1]) >> op->refinements;
@@ -119,12 +122,37 @@ first_pass(const Operator *op, const Factors *given, const real *x, long i, long
     }
 }
 
+/* The couplings of row (i, j) with the row that lies a and b further on. */
+INLINE const real *couplings_at(const Operator *op, long i, long j, int a, int b) {
+  return op->couplings + ((2 * i + a) * (2 * op->nodes[1] - 1) + 2 * j + b) * 2 * op->nodes[2];
+}
+
+INLINE real couple(const real *c, const real *x, long n, long k) {
+  return c[k] * x[k] + c[n + k - 1] * x[k - 1] + c[n + k] * x[k + 1];
+}
+
+INLINE void couple_rows(const real *c, const real *x, const Row *row, long step, long k) {
+  real sums[3] = {0};
+  UNROLLED(int a = -RI; a <= RI; a++) UNROLLED(int b = -RJ; b <= RJ; b++)
+    sums[1 + b] += couple(c + a * step + b * 2 * row->n, x + a * row->plane + b * row->n, row->n, k);
+  row->coupled[k] = sums[0] + sums[1] + sums[2];
+}
+
+/* A formula's part of a row of Ax. */
+static void __attribute__((noinline)) formula_pass(const Operator *op, const real *x, long i, long j) {
+  const Row row = row_at(op, i, j);
+  const real *c = couplings_at(op, i, j, 0, 0);
+  const long step = (2 * op->nodes[1] - 1) * 2 * row.n;
+  VECTORIZED(1, row.n - 1, couple_rows(c, x, &row, step, k));
+}
+
 /* The second pass, along the row, for the node at offset `at` + k of its vector. */
-INLINE void along(int mode, const Factors *f, const Row *row, const Operands *o, long at, long k) {
+INLINE void along(int mode, int formula, const Factors *f, const Row *row, const Operands *o, long at, long k) {
   const real *m = row->filtered + k, *after = row->after + k, *before = row->before + k;
   const real mx = f->mass * (2 * f->ratio * *m + (m[-1] + m[1]));
   real y = f->ratio * (*after + *before) + (after[-1] + before[1]);
   y += f->along * ((m[-1] - *m) + (m[1] - *m));
+  if (formula) y += row->coupled[k];
   at += k;
   if (mode == APPLY) o->z[at] = mx;
   if (mode == SHIFTED) y -= o->shift * mx;
@@ -141,7 +169,12 @@ INLINE void sweep(int mode, const Operator *op, const Operands o) {
   EACH_ROW(op->nodes) {
     const long at = i * row.plane + j * row.n;
     first_pass(op, &shared, o.x + at, i, j);
-    VECTORIZED(1, row.n - 1, along(mode, &f, &row, &o, at, k));
+    if (op->couplings) {
+      formula_pass(op, o.x + at, i, j);
+      VECTORIZED(1, row.n - 1, along(mode, 1, &f, &row, &o, at, k));
+    } else {
+      VECTORIZED(1, row.n - 1, along(mode, 0, &f, &row, &o, at, k));
+    }
   }
   KEEP_SUBNORMALS;
 }
@@ -171,9 +204,10 @@ void smooth(const Operator *op, long vectors, const real *b, const real *x, cons
     sweep(SMOOTH, op, (Operands){x + s, b + s, weights, previous + s, y + s, 0, step, momentum, past});
 }
 
-INLINE void sum_row(const Operator *op, const Row *row, real *absolute, real *sums, long k) {
+INLINE void sum_row(const Operator *op, const Row *row, int formula, long i, long j, real *absolute,
+                    real *sums, long k) {
   const double corner = op->mass[RI][RJ][1];
-  real moduli = 0;
+  real moduli = 0, sum = 0;
   UNROLLED(int a = -RI; a <= RI; a++) UNROLLED(int b = -RJ; b <= RJ; b++) {
     real l = 0, r = 0, shared = 0; /* the potential, summed over the cells that both rows touch */
     UNROLLED(int p = a > 0; p <= (a < 0 ? 0 : RI); p++)
@@ -182,10 +216,13 @@ INLINE void sum_row(const Operator *op, const Row *row, real *absolute, real *su
     const double *stiffness = op->stiffness[a != 0][b != 0], *mass = op->mass[a != 0][b != 0];
     const real k0 = 2 * shared * stiffness[0], k1 = shared * stiffness[1];
     const real m0 = mass[0] / corner, m1 = mass[1] / corner;
-    moduli += fabs(k1 + m1 * l) + fabs(k1 + m1 * r) + fabs(k0 + m0 * (l + r));
-    if (!a && !b) sums[k] = (real)(op->volume / (1 << DIM) / corner) * (l + r);
+    const real *c = formula ? couplings_at(op, i, j, a, b) + k : 0;
+    const real c0 = formula ? *c : 0, cl = formula ? c[row->n - 1] : 0, cr = formula ? c[row->n] : 0;
+    moduli += fabs(k1 + m1 * l + cl) + fabs(k1 + m1 * r + cr) + fabs(k0 + m0 * (l + r) + c0);
+    if (formula) sum += c0 + cl + cr;
+    if (!a && !b) sum += (real)(op->volume / (1 << DIM) / corner) * (l + r);
   }
-  absolute[k] = moduli;
+  absolute[k] = moduli, sums[k] = sum;
 }
 
 /* The sums of the moduli, and of the entries, of each row of A. */
@@ -194,7 +231,11 @@ void row_sums(const Operator *given, real *absolute, real *sums) {
   EACH_ROW(op.nodes) {
     const Row row = row_at(&op, i, j);
     const long at = i * row.plane + j * row.n;
-    VECTORIZED(1, row.n - 1, sum_row(&op, &row, absolute + at, sums + at, k));
+    if (op.couplings) {
+      VECTORIZED(1, row.n - 1, sum_row(&op, &row, 1, i, j, absolute + at, sums + at, k));
+    } else {
+      VECTORIZED(1, row.n - 1, sum_row(&op, &row, 0, i, j, absolute + at, sums + at, k));
+    }
   }
 }
 

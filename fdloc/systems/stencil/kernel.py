@@ -38,6 +38,7 @@ class OperatorData(ctypes.Structure):
         ("mass", ctypes.c_double * 8),
         ("volume", ctypes.c_double),
         ("lines", ctypes.c_void_p),
+        ("couplings", ctypes.c_void_p),
     )
 
 

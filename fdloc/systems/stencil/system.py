@@ -12,6 +12,7 @@ from mpi4py import MPI
 from fdloc.linalg.pencil import Preconditioner
 from fdloc.model.fields import GridFields, Patch
 from fdloc.model.lattice import Lattice
+from fdloc.model.windows import cut
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.compiled import address
@@ -28,20 +29,28 @@ class StencilSystem:
     """
 
     def __init__(
-        self, lattice: Lattice, comm: MPI.Comm = MPI.COMM_SELF, dtype: type = np.float64
+        self,
+        lattice: Lattice,
+        comm: MPI.Comm = MPI.COMM_SELF,
+        dtype: type = np.float64,
+        grid: Grid | None = None,
     ) -> None:
         self.lattice, self.dim, self.dtype = lattice, lattice.box.dim, dtype
         self.comm = lattice.sharing(comm)
         self.unknowns = lattice.unknowns
+        each = 150 + 30 * 2**self.dim * (lattice.potential.lower is not lattice.potential.typical)
         memory.require(
-            150 * self.unknowns / self.comm.size, f"a grid of {self.unknowns:,} unknowns"
+            each * self.unknowns / self.comm.size, f"a grid of {self.unknowns:,} unknowns"
         )
-        self.grid = Grid.of(lattice, self.comm)
+        self.grid = grid or Grid.of(lattice, self.comm)
         self.layout = self.grid.layout
         self.size = self.layout.size
         self.free = np.ones(self.size, bool)
         self.layout.clear(self.free)
-        self.floor = float(self.grid.values.min())
+        if self.grid.open is not None:
+            self.free &= self.grid.open
+            self.unknowns = self.comm.allreduce(int(np.count_nonzero(self.free)))
+        self.floor = float(cut(lattice.potential.lower, lattice.window).min())
         self.lumped_mass = np.array(math.prod(self.grid.sides))
         self._laplacian = sum(side**-2 for side in self.grid.sides)
 
@@ -64,13 +73,14 @@ class StencilSystem:
             self.layout.fill(x)
             operator.kernels.apply(operator.handle, len(x), address(x), address(ax), address(mx))
             self.layout.unfill(x)
-        return ax, mx
+        return self._closed(ax), self._closed(mx)
 
     def residuals(self, x: Block, values: Array, out: Block) -> None:
         operator, shifts = self._operator, np.array(values, x.dtype)
         self.layout.fill(x)
         operator.kernels.shifted(operator.handle, len(x), address(x), address(shifts), address(out))
         self.layout.unfill(x)
+        self._closed(out)
 
     def interaction(self, state: Array, x: Block) -> Block:
         operator, layout = self._operator, self.layout
@@ -81,7 +91,7 @@ class StencilSystem:
             operator.handle, len(x), address(both), address(both[1:]), address(result)
         )
         layout.clear(result)
-        return result
+        return self._closed(result)
 
     def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> StencilCycle:
         return StencilCycle(self._with(density), shift, local=True)
@@ -99,16 +109,19 @@ class StencilSystem:
         if lattice.refinements == 0 or min(lattice.shape) < 2:
             return None
         coarser = replace(lattice, refinements=lattice.refinements - 1)
-        return StencilSystem(coarser, self.comm, self.dtype)
+        return StencilSystem(coarser, self.comm, self.dtype, self.grid.coarser())
 
     def single(self) -> "StencilSystem | None":
         """None also where the units or the potential would exhaust its range or its digits."""
         sides = self.grid.sides
         if self.dtype is np.float32 or not 1e-9 < min(sides) <= max(sides) < 1e6:
             return None
-        if abs(self.floor) > self._laplacian or self.grid.values.max() > 30 * self._laplacian:
+        highest = self.grid.values.max()
+        if (couplings := self.grid.couplings) is not None:
+            highest += max(self.comm.allgather(couplings.max())) * 1.5**self.dim
+        if abs(self.floor) > self._laplacian or highest > 30 * self._laplacian:
             return None
-        return StencilSystem(self.lattice, self.comm, np.float32)
+        return StencilSystem(self.lattice, self.comm, np.float32, self.grid)
 
     def rounding(self, values: Array) -> Array:
         """The residual norms that rounding leaves in eigenvectors, within a factor of about 1.5."""
@@ -128,20 +141,26 @@ class StencilSystem:
             cells = cells.take(self.grid.cell_numbers(axis), axis, mode="wrap")
         stiffness, mass = element(self.grid.sides)
         inside = layout.interior[1:]
-        count = math.prod(map(len, layout.owned))
+        own, couplings = self.free.reshape(layout.shape)[inside].ravel(), self.grid.couplings
+        count = int(np.count_nonzero(own))
         numbers = np.zeros(layout.shape)  # from 1, which leaves 0 for the boundary
         first = self.comm.scan(count) - count + 1
-        numbers[inside] = np.arange(first, first + count).reshape(numbers[inside].shape)
+        numbers.flat[self.free] = np.arange(first, first + count)
         layout.fill(numbers)
         columns, a, m = [], [], []
         for offset in itertools.product((-1, 0, 1), repeat=cells.ndim):
             shifted = (slice(1 + o, n - 1 + o) for o, n in zip(offset, layout.shape, strict=True))
-            columns.append(numbers[tuple(shifted)].astype(np.int64).ravel() - 1)
+            columns.append(numbers[tuple(shifted)].astype(np.int64).ravel()[own] - 1)
             before, after = slice(None, -1), slice(1, None)
             sides = [{-1: [before], 0: [before, after], 1: [after]}[o] for o in offset]
             shared = [cells[side] for side in itertools.product(*sides)]
             entry = tuple(map(abs, offset))
-            a.append((len(shared) * stiffness[entry] + mass[entry] * np.sum(shared, 0)).ravel())
+            entries = len(shared) * stiffness[entry] + mass[entry] * np.sum(shared, 0)
+            if couplings is not None:
+                axes = zip(offset, layout.shape, strict=True)
+                between = tuple(slice(2 + o, 2 * n - 3 + o, 2) for o, n in axes)
+                entries += self.grid.weight * couplings[between]
+            a.append(entries.ravel()[own])
             m.append(np.full(count, len(shared) * mass[entry]))
         inner = np.array(columns) >= 0
         where = np.nonzero(inner)[1], np.array(columns)[inner]
@@ -173,11 +192,17 @@ class StencilSystem:
         owned = zip(self.layout.owned, offsets, strict=True)
         nodes = tuple(range(own.start + offset, own.stop + offset) for own, offset in owned)
         cuts = (fields.on(k, nodes) for k in range(len(fields)))
-        kept = [cut for cut in cuts if np.linalg.norm(cut) * self.lumped_mass**0.5 >= least]
+        kept = [part for part in cuts if np.linalg.norm(part) * self.lumped_mass**0.5 >= least]
         result = np.zeros((len(kept), self.size))
-        for target, cut in zip(self.layout.view(result)[self.layout.interior], kept, strict=True):
-            target[...] = cut
-        return result
+        for target, part in zip(self.layout.view(result)[self.layout.interior], kept, strict=True):
+            target[...] = part
+        return self._closed(result)
+
+    def _closed(self, x: Block) -> Block:
+        """x, set to zero on the hard walls."""
+        if self.grid.open is not None:
+            x *= self.grid.open
+        return x
 
     def _with(self, density: Array | None) -> Grid:
         """The grid with a function's mean on each ε-cell added to the potential."""

@@ -1,0 +1,185 @@
+"""Cell values plus a formula as a `Coefficient`."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cache, lru_cache, partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc.model.coefficient import Coefficient, Detail
+from fdloc.model.element import Element
+from fdloc.model.formulas.formula import Formula
+from fdloc.model.formulas.sampling import TILE, gauss_rule
+from fdloc.model.walls import not_a_potential, wall_height
+from fdloc.model.windows import Window, cut, tiled, volume
+from fdloc.runtime import memory
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.sharing import shared_map
+
+_CACHE = 2**27  # bytes of evaluated tiles
+_BLOCK = 2**15  # ε-cells that are bounded at once
+_LOWEST = 8  # tiles that the search for min V may evaluate
+_LOOSE = 0.02  # of a height: what bounds must give away for it to pay to evaluate everything
+
+
+class _Tile(NamedTuple):
+    """The `Detail.couplings` of some fine cells, and each one's least value and mean."""
+
+    couplings: Array
+    lows: Array
+    means: Array
+
+
+@cache
+def _moments(element: Element) -> Array:
+    """Rows that integrate values against 1, and then against φ₀², φ₀φ₁ and φ₁² along each axis."""
+    points, weights = gauss_rule(element)
+    axes = [np.array([(1 - t) ** 2, t * (1 - t), t**2]) for t in points.T]
+    products = reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(weights)), axes)
+    return np.vstack([weights, products * weights])
+
+
+def _evaluated(formula: Formula, refinements: int, wall: float, number: tuple[int, ...]) -> _Tile:
+    box, size = formula.box, np.array(TILE[formula.box.dim])
+    shape = np.minimum(np.left_shift(box.cells, refinements) - number * size, size)
+    cells = np.indices(shape).reshape(box.dim, -1).T + number * size
+    values = formula.values(cells, refinements).T.copy()
+    lows, walls = values.min(axis=0), values.max(axis=0) >= wall
+    if not (lows > -np.inf).all():
+        middle = cells[(lows > -np.inf).argmin()] + 0.5
+        raise not_a_potential(box.origin + middle * box.spacing / 2**refinements)
+    values[:, walls] = 0
+    moments = _moments(formula.element) @ values
+    lows[walls] = moments[0, walls] = np.inf
+    couplings = np.zeros(2 * shape + 1)
+    for offsets, moment in zip(np.ndindex((3,) * box.dim), moments[1:], strict=True):
+        places = (slice(o, o + 2 * n, 2) for o, n in zip(offsets, shape, strict=True))
+        couplings[tuple(places)] += moment.reshape(shape)
+    return _Tile(couplings, lows.reshape(shape), moments[0].reshape(shape).copy())
+
+
+class FormulaCoefficient(Coefficient):
+    """Creating one is collective, and raises if the formula is not a number somewhere.
+
+    Interval arithmetic bounds it on all ε-cells. Its values at the Gauss points, which alone enter
+    the discrete problem, give the exact bound where that fails, and where V seems lowest.
+    """
+
+    def __init__(self, cells: Array, formula: Formula, refinements: int, comm: MPI.Comm) -> None:
+        box = formula.box
+        memory.require(48 * math.prod(box.cells), f"a formula on {box.cells} cells")
+        self.formula, self._refinements, self._comm, self._given = formula, refinements, comm, cells
+        self._whole = tuple(map(range, box.cells))
+        self._block = [max(n >> refinements, 1) for n in TILE[box.dim]]
+        self._exact = np.zeros(box.cells, bool)
+        self._slack, self._spike = 0.0, sum(side**-2 for side in box.spacing)
+        self.lower, self.typical = np.empty((2, *box.cells))
+        rows = max(_BLOCK // math.prod(box.cells[1:]), 1)
+        strips = tiled(self._whole, (rows, *box.cells[1:]))
+        for strip, bounds in zip(strips, self._shared(self._bounds, strips), strict=True):
+            cut(self.lower, strip)[...], cut(self.typical, strip)[...] = bounds
+        known = self.lower > -np.inf
+        least = float(self.lower.min(initial=np.inf, where=known))
+        self._split(cells, wall_height(box.refined(refinements).spacing, least))
+        tiles = _CACHE // (8 * (2 + 2**box.dim) * math.prod(TILE[box.dim]))
+        self._tile = lru_cache(tiles)(partial(_evaluated, formula, refinements, self.wall))
+        self._evaluate(~known)
+        for _ in range(_LOWEST):
+            if self._exact.flat[lowest := self.lower.argmin()]:
+                break
+            self._refine([self._block_at(np.unravel_index(lowest, box.cells))], MPI.COMM_SELF)
+        self._summarize()
+
+    def detail(self, window: Window) -> Detail:
+        shape = np.left_shift([len(each) for each in window], self._refinements)
+        couplings, walls = np.zeros(2 * shape + 1), np.zeros(shape, bool)
+        for tile, here, there in self._pieces(window):
+            walls[here] = tile.lows[there] == np.inf
+            here, there = (
+                tuple(slice(2 * each.start, 2 * each.stop + 1) for each in part)
+                for part in (here, there)
+            )
+            couplings[here] += tile.couplings[there]
+        if (given := super().detail(window).walls) is not None:
+            walls |= given
+        return Detail(couplings, walls if walls.any() else None)
+
+    def means(self, cells: Array, splits: int) -> Array:
+        return super().means(cells, splits) + self.formula.cell_means(
+            cells, self._refinements, splits
+        )
+
+    def tighten(self, level: float) -> bool:
+        loose = ~self._exact & (self.typical - self.lower > _LOOSE * self.height(level))
+        if self._slack <= _LOOSE * self.height(level) or not loose.any():
+            return False
+        self._evaluate(loose)
+        self._summarize()
+        return True
+
+    def _summarize(self) -> None:
+        super()._summarize()
+        self.attained = float(self.lower.min(initial=np.inf, where=self._exact))
+
+    def _shared(self, function: Any, windows: list[Window], comm: MPI.Comm | None = None) -> Any:
+        comm = comm or self._comm
+        if comm.size == 1:
+            return map(function, windows)
+        return shared_map(comm, function, windows, [*map(volume, windows)])
+
+    def _bounds(self, window: Window) -> tuple[Array, Array]:
+        (low, high), cells = (
+            self.formula.bounds(window, self._refinements),
+            cut(self._given, window),
+        )
+        with np.errstate(all="ignore"):
+            return low + cells, (low / 2 + high / 2) + cells
+
+    def _block_at(self, cell: Any) -> Window:
+        """The ε-cells that are evaluated together with one."""
+        axes = zip(map(int, cell), self._block, self.lower.shape, strict=True)
+        return tuple(range(k - k % size, min(k - k % size + size, n)) for k, size, n in axes)
+
+    def _evaluate(self, marked: Array) -> None:
+        """Make the bounds of the marked ε-cells exact."""
+        if marked.any():
+            for axis, size in enumerate(self._block):
+                marked = np.logical_or.reduceat(marked, range(0, marked.shape[axis], size), axis)
+            self._refine([*map(self._block_at, np.argwhere(marked) * self._block)], self._comm)
+
+    def _refine(self, blocks: list[Window], comm: MPI.Comm) -> None:
+        for block, (lows, means) in zip(
+            blocks, self._shared(self._sampled, blocks, comm), strict=True
+        ):
+            lower, cells = cut(self.lower, block), cut(self._given, block)
+            with np.errstate(all="ignore"):
+                slack = np.nan_to_num(lows + cells - lower, posinf=0).mean()
+                lower[...], cut(self.typical, block)[...] = lows + cells, means + cells
+            cut(self._exact, block)[...], self._slack = True, max(self._slack, float(slack))
+
+    def _sampled(self, window: Window) -> tuple[Array, Array]:
+        """The formula's least value and its mean on each ε-cell."""
+        shape = [n for each in window for n in (len(each), 1 << self._refinements)]
+        lows, means = np.empty((2, *(len(each) << self._refinements for each in window)))
+        for tile, here, there in self._pieces(window):
+            lows[here], means[here] = tile.lows[there], tile.means[there]
+        within = tuple(range(1, len(shape), 2))
+        return lows.reshape(shape).min(within), means.reshape(shape).mean(within)
+
+    def _pieces(self, window: Window) -> Iterator[tuple[_Tile, Any, Any]]:
+        """The tiles under a window, and the shared fine cells as slices of the window and tile."""
+        axes, r = [], self._refinements
+        for cells, n, size in zip(window, self.lower.shape, TILE[len(window)], strict=True):
+            pieces, done = [], 0
+            while done < len(cells) << r:
+                number, first = divmod(place := ((cells.start << r) + done) % (n << r), size)
+                length = min((len(cells) << r) - done, size - first, (n << r) - place)
+                pieces.append((number, slice(done, done + length), slice(first, first + length)))
+                done += length
+            axes.append(pieces)
+        for piece in itertools.product(*axes):
+            number, here, there = zip(*piece, strict=True)
+            yield self._tile(number), here, there

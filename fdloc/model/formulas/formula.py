@@ -1,0 +1,184 @@
+"""The sum of a box's formulas: in UFL, and as numbers and bounds on any of its cells."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.algorithms.analysis import extract_type
+
+from fdloc.model.box import Box
+from fdloc.model.element import Element
+from fdloc.model.forms import scalar_of
+from fdloc.model.formulas.intervals import Interval, enclosure
+from fdloc.model.formulas.programs import COMPARISONS, balanced_sum
+from fdloc.model.formulas.sampling import TILE, gauss_rule, sampler, stand_in
+from fdloc.model.formulas.tracing import Terms, Untraceable, traced
+from fdloc.model.windows import Window, cut, tiled
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.parallel import together
+
+_NEGLIGIBLE = 1e-17  # over the box' length²: a term below this is 1e-14 of the least scale of `tol`
+_PICTURE = 2**18  # cells, up to which those of a picture are refined
+_SLABS = 256  # along each axis, in which the reach of a term is recorded
+
+
+def _nudge(box: Box) -> Array:
+    """A shift of x by a few roundings, and in a skew direction.
+
+    Gauss points often lie exactly where a condition switches, as on the diagonal x = y. Rounding
+    would then decide, and differently on a window and on the global mesh.
+    """
+    reach = np.maximum(np.abs(box.origin), np.abs(np.add(box.origin, box.lengths)))
+    return 2.0**-47 * reach * np.exp(np.arange(box.dim))
+
+
+class Expressions:
+    """What some formulas on a box return. Each is called once. Creating this is collective."""
+
+    def __init__(self, formulas: Sequence[Any], box: Box, comm: MPI.Comm) -> None:
+        self._formulas, self._box, self._comm = formulas, box, comm
+        self._x = ufl.SpatialCoordinate(stand_in(box.dim))
+        with together(comm):
+            self._terms = [scalar_of(each, self._x, "the potential") for each in formulas]
+
+    def __str__(self) -> str:
+        try:
+            return " + ".join(map(str, self._terms))
+        except RecursionError:
+            return "a formula that is too long to print"
+
+    @property
+    def foreign(self) -> bool:
+        """Whether they use a mesh that did not come with their x."""
+        meshes = (mesh for term in self._terms for mesh in ufl.domain.extract_domains(term))
+        return any(mesh is not stand_in(self._box.dim) for mesh in meshes)
+
+    def at(self, x: Any) -> Any:
+        """Their sum on the mesh of another x."""
+        if self._traced() is None:
+            return balanced_sum(*(scalar_of(each, x, "the potential") for each in self._formulas))
+        if extract_type(total := balanced_sum(*self._terms), ufl.classes.Condition):
+            x = x + ufl.as_vector(_nudge(self._box).tolist())
+        return ufl.replace(total, {self._x: x})
+
+    def now(self, element: Element) -> "Formula | None":
+        """Their sum with its constants as they stand, or None if it needs a mesh. Collective."""
+        with together(self._comm) as numbers:
+            groups = self._traced()
+            numbers.append(
+                np.concatenate([[], *(each.parameters.ravel() for each in groups or ())])
+            )
+        # Processors of different kinds may compute a formula's numbers with other roundings.
+        if not all(
+            each.shape == numbers[0].shape
+            and np.allclose(each, numbers[0], 1e-9, 1e-12, equal_nan=True)
+            for each in numbers[1:]
+        ):
+            raise ValueError(
+                "the ranks were given different formulas; draw their numbers from one seed, or "
+                "pass comm=MPI.COMM_SELF to let each rank solve its own problem"
+            )
+        return None if groups is None else Formula(groups, self._box, element)
+
+    def _traced(self) -> list[Terms] | None:
+        try:
+            return traced(self._terms, self._x)
+        except Untraceable:
+            return None
+
+
+class Formula:
+    """A function of x on a box. Cells are those of the box after so many `refinements`."""
+
+    def __init__(self, groups: Sequence[Terms], box: Box, element: Element) -> None:
+        self._groups, self.box, self.element = groups, box, element
+        switches = any(step.name in COMPARISONS for each in groups for step in each.program)
+        self._origin = box.origin + _nudge(box) * switches
+        self._slabs = [np.arange(n) * min(n, _SLABS) // n for n in box.cells]
+        self._reach = [self._reach_of(each) for each in groups]
+
+    def bounds(self, window: Window, refinements: int) -> Interval:
+        """On each ε-cell, bounds for the values at its Gauss points. NaN if none are known."""
+        inset = 0.999 * gauss_rule(self.element)[0].min() / 2**refinements
+        cells = [np.arange(each.start, each.stop) for each in window]
+        low, high = np.zeros((2, *map(len, cells)))
+        for (program, parameters), reach in zip(self._groups, self._reach, strict=True):
+            for term, masks in zip(*self._reaching(reach, cells), strict=True):
+                places = np.ix_(*masks)
+                numbers = [each[place] for each, place in zip(cells, places, strict=True)]
+                x = [self._span(a, k + inset, k + 1 - inset) for a, k in enumerate(numbers)]
+                where: Any = ... if all(mask.all() for mask in masks) else places
+                ends = enclosure(program, x, parameters[term])
+                with np.errstate(all="ignore"):
+                    low[where] += ends[0]
+                    high[where] += ends[1]
+        return low, high
+
+    def values(self, cells: Array, refinements: int) -> Array:
+        """The values at the Gauss points of the cells whose numbers are the rows of `cells`."""
+        sides = np.divide(self.box.spacing, 2**refinements)
+        corners = self._origin + cells * sides
+        result = np.zeros((len(cells), self.element.points**self.element.dim))
+        for (program, parameters), reach in zip(self._groups, self._reach, strict=True):
+            sample = sampler(program, self.element, reach is not None)
+            for first in range(0, len(cells), sample.batch):
+                rows = slice(first, first + sample.batch)
+                if reach is None:
+                    result[rows] += sample(corners[rows], sides, parameters)
+                    continue
+                terms, masks = self._reaching(reach, (cells[rows] >> refinements).T)
+                own, which = np.nonzero(np.all(masks, axis=1).T) if len(terms) else (terms, terms)
+                for a, b in itertools.pairwise([*range(0, len(own), sample.batch), len(own)]):
+                    found = sample(corners[rows][own[a:b]], sides, parameters[terms[which[a:b]]])
+                    targets, starts = np.unique(own[a:b], return_index=True)
+                    result[rows][targets] += np.add.reduceat(found, starts)
+        return result
+
+    def cell_means(self, cells: Array, refinements: int, splits: int = 0) -> Array:
+        """The mean on each of some cells, by the Gauss points of its parts after some halvings."""
+        weights, parts = gauss_rule(self.element)[1], np.ndindex((1 << splits,) * self.box.dim)
+        means = (self.values((cells << splits) + p, refinements + splits) @ weights for p in parts)
+        return sum(means, np.zeros(len(cells))) / 2 ** (splits * self.box.dim)
+
+    def means(self, refinements: int) -> Array:
+        """The mean on every ε-cell. A large box gets fewer points than its fine cells have."""
+        box, result = self.box, np.empty(self.box.cells)
+        affordable = math.log2(_PICTURE / math.prod(box.cells)) / box.dim
+        splits = max(min(refinements, int(affordable)), 0)
+        for tile in tiled(tuple(map(range, box.cells)), TILE[box.dim]):
+            cells = np.stack(np.meshgrid(*tile, indexing="ij"), -1).reshape(-1, box.dim)
+            cut(result, tile).flat[:] = self.cell_means(cells, 0, splits)
+        return result
+
+    def _span(self, axis: int, low: Any, high: Any) -> Interval:
+        """The coordinates between two places, which are given in ε-cells."""
+        origin, side = self._origin[axis], self.box.spacing[axis]
+        return origin + low * side, origin + high * side
+
+    def _reach_of(self, terms: Terms) -> list[Array] | None:
+        """For each axis, a mask of the terms and the slabs in which they are not negligible."""
+        if len(terms.parameters) == 1:
+            return None
+        least, reach = _NEGLIGIBLE / max(self.box.lengths) ** 2, []
+        for axis, slabs in enumerate(self._slabs):
+            edges = np.searchsorted(slabs, np.arange(slabs[-1] + 2))
+            x = [self._span(a, np.zeros(1), np.array([n])) for a, n in enumerate(self.box.cells)]
+            x[axis] = self._span(axis, edges[:-1], edges[1:])
+            low, high = enclosure(terms.program, x, [*terms.parameters.T[..., None]])
+            shape = len(terms.parameters), len(edges) - 1
+            reach.append(np.broadcast_to(~((low > -least) & (high < least)), shape))
+        return reach
+
+    def _reaching(self, reach: list[Array] | None, cells: Any) -> tuple[Array, list[Any]]:
+        """The terms that tell on some ε-cells along each axis, and for each term masks of those."""
+        if reach is None:
+            return np.zeros(1, int), [[np.ones(len(each), bool) for each in cells]]
+        slabs = [table[each] for table, each in zip(self._slabs, cells, strict=True)]
+        axes = list(zip(reach, slabs, strict=True))
+        near = [mask[:, each.min() : each.max() + 1].any(axis=1) for mask, each in axes]
+        terms = np.flatnonzero(np.all(near, axis=0))
+        return terms, list(zip(*(mask[terms][:, each] for mask, each in axes), strict=True))

@@ -1,0 +1,73 @@
+"""A scalar formula as a list of steps, with its numbers taken out as parameters.
+
+Formulas that differ only in their numbers have one program, and so share one compiled kernel.
+"""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import ufl
+
+
+class Instruction(NamedTuple):
+    """An operation on the results of earlier steps.
+
+    `detail` is the axis of an "x", the number of a "parameter", or the literal that belongs to the
+    operation: the exponent of a "fixed_power" or the order of a Bessel function.
+    """
+
+    name: str
+    operands: tuple[int, ...]
+    detail: Any = None
+
+
+Program = tuple[Instruction, ...]
+"""Its value is that of its last step. Operations carry UFL's names."""
+
+COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+
+
+def run(
+    program: Program,
+    rules: Mapping[str, Callable[..., Any]],
+    x: Sequence[Any],
+    parameters: Sequence[Any],
+) -> Any:
+    """The value of a program, in the arithmetic that `rules` define."""
+    last_use = {k: step for step, each in enumerate(program) for k in each.operands}
+    values: dict[int, Any] = {}
+    for step, (name, operands, detail) in enumerate(program):
+        if name in ("x", "parameter"):
+            values[step] = (x if name == "x" else parameters)[detail]
+            continue
+        literal = () if detail is None else (detail,)
+        values[step] = rules[name](*literal, *(values[k] for k in operands))
+        for k in operands:
+            if last_use[k] == step:
+                values.pop(k, None)
+    return values[len(program) - 1]
+
+
+def balanced_sum(*terms: Any) -> Any:
+    """A sum in pairs. UFL's algorithms would recurse once for each term of a chain."""
+    half = len(terms) // 2
+    return balanced_sum(*terms[:half]) + balanced_sum(*terms[half:]) if half else terms[0]
+
+
+_FUNCTIONS = "sqrt exp ln cos sin tan cosh sinh tanh acos asin atan atan2 erf min_value max_value"
+
+IN_UFL: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ufl, name) for name in (*_FUNCTIONS.split(), *COMPARISONS, "conditional")},
+    **{f"bessel_{kind.lower()}": getattr(ufl, f"bessel_{kind}") for kind in "JYIK"},
+    "sum": balanced_sum,
+    "product": operator.mul,
+    "division": operator.truediv,
+    "power": operator.pow,
+    "fixed_power": lambda exponent, base: base**exponent,
+    "abs": abs,
+    "and_condition": ufl.And,
+    "or_condition": ufl.Or,
+    "not_condition": ufl.Not,
+}
+"""The rules that turn a program back into UFL."""

@@ -1,0 +1,149 @@
+"""Formulas on every route, against the oracle's assembly and inertia."""
+
+import logging
+
+import firedrake as fd
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+from reference import both, checked_error, dense, error
+
+import fdloc
+from fdloc import Box, ConvergenceError, Problem, eigenstates, ground_state, potentials
+from fdloc.model.problem import model_of
+
+
+def wave_and_step(m, x):
+    return 3e3 * m.sin(2 * np.pi * (x[0] + 2 * x[len(x) - 1])) + m.conditional(x[0] < 0.3, 900, 0)
+
+
+def solved(cells, formula, refinements=2, count=4, **options):
+    """The states of cell values plus a formula, which must be right."""
+    in_ufl, in_numpy = both(formula)
+    states = eigenstates(Problem(cells + in_ufl, refinements, **options), count)
+    assert "discrete" not in vars(model_of(states.problem))
+    assert checked_error(states, cells.values, in_numpy) < 1e-8
+    return states
+
+
+@pytest.mark.parametrize("boundary", ["dirichlet", "periodic"])
+@pytest.mark.parametrize(
+    ("dim", "level", "route"), [(1, 13, "windows"), (2, 7, "windows"), (3, 2, "global")]
+)
+def test_cell_values_plus_a_formula(dim, level, route, boundary):
+    cells = potentials.uniform(dim, level, seed=3, beta=12 * 4.0**level)
+    assert solved(cells, wave_and_step, boundary=boundary).route == route
+
+
+@pytest.mark.parametrize("depth", [1.2e6, 5e6])
+def test_a_narrow_well_between_the_middles(depth):
+    def well(m, x):
+        return -depth * m.exp(-((x[0] - 0.25) ** 2 + (x[1] - 0.75) ** 2) * 600**2)
+
+    states = solved(potentials.uniform(2, 7, seed=3, beta=12 * 4.0**7), well, count=3)
+    assert states.route == "windows"
+    assert np.abs(states.centres - (0.25, 0.75)).max(axis=1).min() < 0.01
+
+
+def test_loose_bounds_are_tightened():
+    def nothing(m, x):
+        return 1e6 * (m.sin(40 * x[0]) ** 2 + m.cos(40 * x[0]) ** 2 - 1)
+
+    assert solved(potentials.uniform(2, 7, seed=3, beta=12 * 4.0**7), nothing).route == "windows"
+
+
+def test_a_step_through_the_gauss_points_is_the_assembled_one():
+    problem = Problem(lambda x: ufl.conditional(x[0] > x[1], 900, 0), 1, domain=Box((11, 11)))
+    exact = eigenstates(problem, 3, method="slepc").eigenvalues
+    assert error(eigenstates(problem, 3, certify=True).eigenvalues, exact) < 1e-8
+
+
+@pytest.mark.parametrize(("delta", "route"), [(0.1, "windows"), (300, "global")])
+def test_condensates(delta, route):
+    cells = potentials.uniform(2, 7 if route == "windows" else 4, seed=3)
+    n, side = len(cells.values), 0.25 + 0.5 / len(cells.values)  # the step ends inside an ε-cell
+    state = ground_state(
+        Problem(cells + (lambda x: ufl.conditional(x[0] < side, 4e3, 0)), 2), delta
+    )
+    halved = cells.values.repeat(2, 0).repeat(2, 1)
+    halved[: n // 2 + 1] += 4e3
+    assert state.route == route
+    assert state.energy == pytest.approx(ground_state(Problem(halved, 1), delta).energy, rel=1e-8)
+
+
+def test_landscapes_and_algorithm_1():
+    problem = Problem(potentials.quasiperiodic(2, 5, seed=0), 1)
+    psi, load = fd.Function(problem.space), fd.TestFunction(problem.space) * fd.dx
+    fd.solve(problem.stiffness == load, psi, bcs=problem.bcs)
+    assert fd.errornorm(fdloc.landscape(problem), psi) < 1e-9 * fd.norm(psi)
+    exact = eigenstates(problem, 2, method="slepc").eigenvalues
+    bounds = eigenstates(problem, 2, method="block").eigenvalues
+    assert (bounds > exact * (1 - 1e-9)).all() and error(bounds, exact) < 2e-2
+
+
+@pytest.mark.parallel([2, 3])
+def test_formulas_on_several_ranks():
+    for dim, level in [(1, 9), (2, 8), (2, 5), (3, 3)]:
+        cells = potentials.uniform(dim, level, seed=3, beta=12 * 4.0**level)
+        for boundary in ("dirichlet", "periodic"):
+            solved(cells, wave_and_step, {8: 0, 5: 2}.get(level, 1), boundary=boundary)
+    with pytest.raises(ValueError, match="NaN"):
+        eigenstates(Problem(lambda x: ufl.sqrt(0.9 - x[0]), 1, domain=Box((200, 200))))
+    with pytest.raises(ValueError, match="different formulas"):
+        eigenstates(Problem(lambda x: (2 + MPI.COMM_WORLD.rank) * x[0], 1, domain=Box(20)))
+
+
+def test_hydrogen_on_a_line():
+    states = eigenstates(Problem(lambda x: -2 / x[0], 6, domain=Box(512, 400)), 4)
+    assert states.eigenvalues == pytest.approx(-1 / np.arange(1, 5) ** 2, rel=1e-4)
+    assert checked_error(states, np.zeros(512), lambda x: -2 / x[0]) < 1e-8
+    assert len(states.history) < 150
+
+
+def test_tol_holds_beside_a_singularity():
+    mesh = fd.UnitIntervalMesh(200)
+    x = mesh.coordinates.dat.data
+    x[:] = 1e-9 * np.expm1(x * np.log(300 / 1e-9))
+    problem = Problem(lambda x: -2 / x[0], 2, domain=mesh)
+    found = eigenstates(problem, 4).eigenvalues
+    exact = eigenstates(problem, 4, method="slepc", tol=1e-12).eigenvalues
+    assert found == pytest.approx(exact, rel=2e-8)
+    assert found == pytest.approx(-1 / np.arange(1, 5) ** 2, rel=5e-3)
+
+
+def test_the_scale_follows_the_kinetic_energy():
+    values = np.zeros(300)
+    values[:3] = -1e7  # it holds one state, and the others have next to no energy
+    states = eigenstates(Problem(values, 0), 12, tol=1e-5)
+    assert states.eigenvalues == pytest.approx(dense(values, 0)[:12], rel=2e-5)
+
+
+def coulomb(x):
+    return -2 / ufl.max_value(ufl.sqrt(ufl.dot(x, x)), 1e-6)
+
+
+@pytest.mark.parametrize("on_mesh", [False, True])
+def test_a_nucleus_on_a_gauss_point(on_mesh):
+    def problem(cells):
+        if not on_mesh:
+            return Problem(coulomb, 0, domain=Box((cells, cells), 24, -12))
+        mesh = fd.RectangleMesh(cells, cells, 12, 12, -12, -12, quadrilateral=True)
+        return Problem(coulomb, 0, domain=mesh)
+
+    assert -4 < eigenstates(problem(100), 1).eigenvalues[0] < -3.6
+    for solve in (eigenstates, ground_state):
+        with pytest.raises(ConvergenceError, match=r"not resolve .* x = \(0, 0\)") as raised:
+            solve(problem(101), 1)
+        assert not raised.value.result.converged
+
+
+def test_a_poorly_resolved_formula_gets_a_warning(caplog):
+    def barrier(width):
+        return lambda x: 40 / width * ufl.exp(-(((x[0] - 0.53) / width) ** 2))
+
+    with caplog.at_level(logging.WARNING):
+        eigenstates(Problem(barrier(0.1), 0, domain=Box(16)), 1)
+        assert not caplog.records
+        eigenstates(Problem(barrier(0.0005), 0, domain=Box(16)), 1)
+    assert "near x = (0.53125)" in caplog.text
