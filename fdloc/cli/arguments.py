@@ -29,14 +29,19 @@ def _problem_options(parser: argparse.ArgumentParser, files: bool = True) -> Non
             "file",
             nargs="?",
             metavar="FILE",
-            help="cell values: .npy, .npz, .mat, HDF5, a text table, PNG or TIFF",
+            help="cell values: .npy, .npz, .mat, HDF5, a text table or a grey picture",
         )
-        add("--key", help="the array's name, if FILE holds several")
+        add("--key", help="the array or column, if FILE holds several")
         add(
             "--decimal",
             choices=(".", ","),
             metavar="MARK",
             help="'.' or ',', if a table leaves it ambiguous",
+        )
+        add(
+            "--layout",
+            help="if a table leaves it ambiguous: values, slices, coordinates, axes, row-labels, "
+            "column-labels, size or size-fortran",
         )
     families = (
         "uniform",

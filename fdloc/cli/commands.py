@@ -45,10 +45,10 @@ def _potential(arguments: Namespace, seed: int | None = None) -> Potential:
             "is for built-in potentials; scale a file with --range or --scale",
         )
         potential = fdloc.read_potential(
-            arguments.file, **_given(arguments, "key", "decimal"), **place
+            arguments.file, **_given(arguments, "key", "decimal", "layout"), **place
         )
     else:
-        _refuse(arguments, ("key", "decimal"), "needs a FILE")
+        _refuse(arguments, ("key", "decimal", "layout"), "needs a FILE")
         family, dim = (
             arguments.potential or "uniform",
             2 if arguments.dim is None else arguments.dim,

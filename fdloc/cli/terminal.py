@@ -21,7 +21,9 @@ class Progress(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         message, now = record.getMessage(), time.monotonic()
-        if "compiling" in message.lower():
+        if record.name.startswith("fdloc.model.readers"):
+            self._line(message)
+        elif "compiling" in message.lower():
             if not self._noted:
                 self._line("compiling kernels; later runs take them from the cache")
             self._noted = True

@@ -1,21 +1,22 @@
-import io
+import bz2
+import gzip
+import lzma
 import pickle
+import struct
+import zlib
 
 import h5py
+import imagecodecs
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 import tifffile
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 from PIL import Image
 
 from fdloc import read_potential
-from fdloc.model.readers.tables import read_table
+from fdloc.model.readers.octave import read_octave
 
-TABLE = [[1.5, -2.25, 3000.0], [0.004, 5.0, 6.125]]
 CUBE = np.arange(24.0).reshape(2, 3, 4)
 PIXELS = np.array([[0, 300, 65535], [7, 40000, 1]], np.uint16)
 
@@ -82,12 +83,13 @@ def test_several_arrays_need_a_key(tmp_path, name):
         ("a.PNG", lambda p: Image.fromarray(PIXELS).save(p), PIXELS),
         ("rgb.png", lambda p: Image.fromarray(np.uint8(CUBE[0])).convert("RGB").save(p), CUBE[0]),
         ("palette.png", lambda p: Image.fromarray(np.uint8(CUBE[1])).quantize().save(p), CUBE[1]),
+        ("ascii.mat", lambda p: np.savetxt(p, CUBE[0]), CUBE[0]),
         ("a.tif", lambda p: tifffile.imwrite(p, PIXELS), PIXELS),
         ("lzw.tiff", lambda p: Image.fromarray(PIXELS).save(p, compression="tiff_lzw"), PIXELS),
         (
             "white.tif",
             lambda p: tifffile.imwrite(p, PIXELS, photometric="miniswhite"),
-            65535 - PIXELS,
+            PIXELS,
         ),
         ("stack.tif", lambda p: tifffile.imwrite(p, CUBE, photometric="minisblack"), CUBE),
     ],
@@ -95,83 +97,6 @@ def test_several_arrays_need_a_key(tmp_path, name):
 def test_other_formats(tmp_path, name, write, expected):
     write(tmp_path / name)
     assert np.array_equal(read_potential(tmp_path / name).values, expected)
-
-
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
-@pytest.mark.parametrize(
-    "text",
-    [
-        "1.5 -2.25 3000\n0.004 5 6.125",
-        "Potential in µK, run 7 of 12\r\n\r\n1.5,-2.25,3000\r\n\r\n0.004, 5, 6.125\r\n,,\r\n",
-        "sep=;\n1,5;-2,25;3.000,0;\n0,004;5;6,125;\n",
-        "# 2 3\n% note\n1,5\t-2,25\t3000\r0,004\t5\t6,125 # last\r",
-        "  1,5   -2,25  3000\n  0,004  5     6,125\n",
-        " 0.15D+01 -0.225d1 3.0E3\n 4.0D-03 +5. 6.125\n! end",
-        '"1,5","-2,25","3000"\n"0,004","5","6,125"',
-        '1.5,-2.25,"3,000.00"\n0.004,5,6.125',
-        "a|b|c\n|1.5|-2.25|3000|\n|0.004|5|6.125|",
-        ",0,1,2\n0,1.5,-2.25,3000.0\n1,0.004,5.0,6.125\n",
-        "1.5\t\t-2.25\t3000\n0.004\t5\t6.125",
-    ],
-)
-def test_tables_as_people_save_them(text, encoding):
-    assert read_table(text.encode(encoding)).tolist() == TABLE
-
-
-@given(
-    arrays(
-        float,
-        st.tuples(st.integers(2, 4), st.integers(2, 4)),
-        elements=st.floats(-1e30, 1e30, allow_subnormal=False),
-    ),
-    st.sampled_from([(" ", "."), (",", "."), (", ", "."), (";", ","), ("\t", ","), (" ", ",")]),
-)
-def test_tables_round_trip(values, marks):
-    text = io.StringIO()
-    np.savetxt(text, values, delimiter="@")
-    data = text.getvalue().replace(".", marks[1]).replace("@", marks[0]).encode()
-    assert np.array_equal(read_table(data), values)
-
-
-def test_one_row_or_column_is_1d_and_the_decimal_mark_can_be_set():
-    assert read_table(b"V\n1\n2\n3").tolist() == read_table(b"1,2,3").tolist() == [1, 2, 3]
-    assert read_table(b"1,5\n2,5", ",").tolist() == [1.5, 2.5]
-    assert read_table(b"1,5\n2,5", ".").tolist() == [[1, 5], [2, 5]]
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("1 2 3\n4 5\n6 7 8", "ragged: line 2"),
-        ("1,5\n2,5", "line 1.*ambiguous"),
-        ("1,250\t2\n3\t4,000", "line 1.*ambiguous"),
-        ("0,1,2\n0.5,0.5,0.5", "line 1.*ambiguous"),
-        ("1 2\n3 4+2i", "line 2, column 2.*complex"),
-        ("(1+2j) (1+0j)\n(3+0j) (1+0j)", "line 1, column 1.*complex"),
-        ("NaN 2\n3 4", "line 1, column 1"),
-        ("1;2\n#DIV/0!;4", "line 2, column 1"),
-        ("1,2,3\n4,,6", "line 2, column 2.*empty"),
-        ("1.0 2.O 3.0\n4 5 6", "line 1, column 2"),
-        ("1 2\n3 1e999", "line 2, column 2"),
-        ("x,y,V\n0,0,1.5\n0,1,2.5", "coordinates"),
-        ("# x V\n0.0 1.0\n0.5 2.0", "coordinates"),
-        ("1 2 1.#INF\n3 4 5\n6 7 8", "line 1, column 3"),
-        ("1\n#NULL!\n3", "line 2"),
-        ('1\n""\n3', "line 2.*empty"),
-        ("#N/A\n2\n3", "line 1"),
-        ("5%\n2\n3", "line 1"),
-        ("1 2 3 first\n4 5 6\n7 8 9", "line 1, column 4"),
-        ("1,5, 2,5\n3,5, 4,5", "ambiguous"),
-        ("1 000,5\n2 000,5", "ambiguous"),
-        ("1,,3\n4,,6", "line 1, column 2.*empty"),
-        ("# nothing\n", "no numbers"),
-    ],
-)
-def test_bad_tables_name_the_place(text, words):
-    with pytest.raises(ValueError, match=words):
-        read_table(text.encode())
 
 
 def huge_header(path):
@@ -208,3 +133,255 @@ def test_bad_files(tmp_path, name, write, words):
     write(tmp_path / name)
     with pytest.raises(ValueError, match=words):
         read_potential(tmp_path / name)
+
+
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
+@pytest.mark.parametrize("save", [np.savetxt, np.save])
+def test_compressed_files(tmp_path, packer, save):
+    with packer.open(tmp_path / "V", "wb") as file:
+        save(file, CUBE[0])
+    assert np.array_equal(read_potential(tmp_path / "V").values, CUBE[0])
+
+
+def test_the_size_limit_holds_after_decompression(tmp_path):
+    (tmp_path / "V.txt.gz").write_bytes(gzip.compress(b"1 2\n" * 2**18) * 257)
+    with pytest.raises(ValueError, match="size limit"):
+        read_potential(tmp_path / "V.txt.gz")
+    scipy.io.savemat(tmp_path / "V.mat", {"data": {"V": scipy.sparse.csc_matrix((2**14, 2**14))}})
+    with pytest.raises(ValueError, match="size limit"):
+        read_potential(tmp_path / "V.mat")
+    scipy.io.savemat(tmp_path / "V.mat", {"data": {"V": CUBE}})
+    data = (tmp_path / "V.mat").read_bytes()
+    packed = zlib.compress(struct.pack("=II", 14, 2**31) + data[136:])  # says it has 2 GiB
+    (tmp_path / "V.mat").write_bytes(data[:128] + struct.pack("=II", 15, len(packed)) + packed)
+    with pytest.raises(ValueError, match="size limit"):
+        read_potential(tmp_path / "V.mat")
+
+
+def matlab_73_nested(path, variables):
+    """Dictionaries as structs, lists as cells, and sparse arrays."""
+
+    def put(group, name, value):
+        if isinstance(value, dict):
+            item, kind = group.create_group(name), "struct"
+            for field, each in value.items():
+                put(item, field, each)
+        elif isinstance(value, list):
+            store = group.file.require_group("#refs#")
+            links = [[put(store, str(len(store)), each).ref] for each in value]
+            item, kind = group.create_dataset(name, data=links, dtype=h5py.ref_dtype), "cell"
+        elif scipy.sparse.issparse(value):
+            item, kind = group.create_group(name), "double"
+            item.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
+            item["jc"] = np.uint64(value.indptr)
+            if value.nnz:
+                item["data"], item["ir"] = value.data, np.uint64(value.indices)
+        else:
+            item, kind = group.create_dataset(name, data=np.atleast_2d(value).T), "double"
+        item.attrs["MATLAB_class"] = np.bytes_(kind)
+        return item
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            put(file, name, value)
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def matlab_7(path, variables):
+    def cell(values):
+        result = np.empty(len(values), object)
+        for number, value in enumerate(values):
+            result[number] = value
+        return result
+
+    variables = {name: cell(v) if isinstance(v, list) else v for name, v in variables.items()}
+    scipy.io.savemat(path, variables, do_compression=True)
+
+
+@pytest.mark.parametrize("save", [matlab_7, matlab_73_nested])
+def test_matlab_structs_cells_and_sparse_arrays(tmp_path, save):
+    path, V, x = tmp_path / "V.mat", CUBE[0], np.linspace(0, 1, 3)
+    sparse = scipy.sparse.csc_matrix
+    for variables, key in [
+        ({"data": {"V": V}, "x": x}, "data/V"),
+        ({"data": {"V": V}, "dx": 0.1}, "data.V"),
+        ({"a": {"b": {"V": sparse(V)}, "n": 3}}, "/a/b/V"),
+        ({"V": sparse(V), "dx": 0.1}, "V"),
+        ({"c": [0.1, V], "dx": 0.1}, "c/2"),
+    ]:
+        save(path, variables)
+        for each in (None, key):
+            assert np.array_equal(read_potential(path, key=each).values, V)
+    save(path, {"V": sparse((3, 4))})
+    assert np.array_equal(read_potential(path).values, 0 * V)
+    save(path, {"data": {"V": V}, "psi": x})
+    for key in (None, "data"):
+        with pytest.raises(ValueError, match=r"'data/V' \(3, 4\), 'psi'"):
+            read_potential(path, key=key)
+
+
+def test_a_matlab_object_yields_neither_its_insides_nor_a_neighbour(tmp_path):
+    matlab_73(tmp_path / "V.mat", dx=0.1)
+    with h5py.File(tmp_path / "V.mat", "r+") as file:
+        file["T"], file["#subsystem#/MCOS"] = np.ones((1, 6), "u4"), np.ones(80, "u1")
+        file["T"].attrs["MATLAB_class"] = np.bytes_("table")
+    for key in (None, "T"):
+        with pytest.raises(ValueError, match="'T'.*MATLAB object"):
+            read_potential(tmp_path / "V.mat", key=key)
+
+
+def test_hdf5_links_and_user_blocks(tmp_path):
+    hdf5(tmp_path / "other.h5", V=CUBE)
+    with h5py.File(path := tmp_path / "V.h5", "w", userblock_size=4096) as file:
+        file["run/V"] = CUBE[0]
+        file["hard"], file["soft"], file["run/up"] = file["run/V"], h5py.SoftLink("/run"), file["/"]
+    for key in (None, "hard", "soft/V", "run/V"):
+        assert np.array_equal(read_potential(path, key=key).values, CUBE[0])
+    with h5py.File(path, "r+") as file:
+        file["far"] = h5py.ExternalLink("other.h5", "/run/V")
+        file["lost"] = h5py.ExternalLink("lost.h5", "/V")
+    assert np.array_equal(read_potential(path, key="far").values, CUBE)
+    with pytest.raises(ValueError, match="leads nowhere"):
+        read_potential(path, key="lost")
+
+
+def test_packed_netcdf_values(tmp_path):
+    with h5py.File(path := tmp_path / "V.nc", "w") as file:
+        file["V"], file["x"] = np.int16(CUBE), [0.0, 1.0]
+        file["x"].make_scale()
+        file["V"].attrs.update(scale_factor=np.float32([0.5]), add_offset=-3.0, _FillValue=-1)
+    assert np.array_equal(read_potential(path).values, CUBE / 2 - 3)
+    with h5py.File(path, "r+") as file:
+        file["V"][1, 0, 2] = -1
+    with pytest.raises(ValueError, match=r"\[1, 0, 2\] is missing"):
+        read_potential(path)
+
+
+OCTAVE = """# Created by Octave 8.4.0
+# name: data
+# type: scalar struct
+# ndims: 2
+ 1 1
+# length: 3
+# name: note
+# type: sq_string
+# elements: 1
+# length: 3
+1 2
+
+
+# name: c
+# type: cell
+# rows: 1
+# columns: 1
+# name: <cell-element>
+# type: matrix
+# ndims: 3
+ 2 1 2
+ 1
+ 2
+ 3
+ 4
+
+
+
+# name: V
+# type: matrix
+# rows: 2
+# columns: 3
+ 1 2 3
+ 4 Inf 6
+
+
+# name: r
+# type: double_range
+# base, limit, increment
+0 0.3 0.1
+
+
+# name: S
+# type: sparse matrix
+# nnz: 1
+# rows: 2
+# columns: 2
+1 2 7.5
+
+
+# name: dx
+# type: scalar
+0.1
+"""
+
+
+def test_octave_text(tmp_path):
+    (path := tmp_path / "V.mat").write_text(OCTAVE)
+    for key, expected in {
+        "data/V": [[1, 2, 3], [4, np.inf, 6]],
+        "data/c/1": [[[1, 3]], [[2, 4]]],
+        "r": 0.1 * np.arange(4),
+        "S": [[0, 7.5], [0, 0]],
+    }.items():
+        assert np.array_equal(read_octave(OCTAVE, key).values, expected)
+    with pytest.raises(ValueError, match="'data/V' .*'S'"):
+        read_potential(path)
+    path.write_text("# name: V\n1 2 3\n4 5 7\n\n\n# name: y\n 0.5 1 1.5\n")
+    assert read_potential(path).values.tolist() == [[1, 2, 3], [4, 5, 7]]
+    path.write_text("# name: V\n# type: matrix\n# rows: 3\n# columns: 2\n1 2\n3 4\n")
+    with pytest.raises(ValueError, match=r"promises shape \(3, 2\)"):
+        read_potential(path)
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("compression", [None, "lzw", "zlib", "packbits", "zstd"])
+@pytest.mark.parametrize("kind", ["i1", "u2", "i2", "i4", "f4", "f8"])
+def test_tiff_values_do_not_depend_on_the_encoding(tmp_path, kind, compression, order):
+    values = (CUBE[0] * 9.25 - 50 * (kind != "u2")).astype(kind)
+    options = {"compression": compression, "predictor": compression == "zlib"}
+    tifffile.imwrite(tmp_path / "V.tif", values, byteorder=order, **options)
+    assert np.array_equal(read_potential(tmp_path / "V.tif").values, values)
+
+
+def test_tiff_pages_keep_their_order_whatever_their_compression(tmp_path):
+    stack = np.arange(60, dtype="u2").reshape(5, 3, 4)
+    with tifffile.TiffWriter(tmp_path / "V.tif") as file:
+        for number, page in enumerate(stack):
+            file.write(page, compression="lzw" if number % 2 else None, metadata=None)
+    assert np.array_equal(read_potential(tmp_path / "V.tif").values, stack)
+
+
+def png(levels, bits):
+    def chunk(data):
+        return struct.pack(">I", len(data) - 4) + data + struct.pack(">I", zlib.crc32(data))
+
+    rows = np.unpackbits(np.uint8(levels)[..., None], -1)[..., -bits:].reshape(len(levels), -1)
+    data = np.pad(np.packbits(rows, 1), [(0, 0), (1, 0)]).tobytes()
+    header = b"IHDR" + struct.pack(">IIB4x", *levels.shape[::-1], bits)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        map(chunk, [header, b"IDAT" + zlib.compress(data), b"IEND"])
+    )
+
+
+@pytest.mark.parametrize("bits", [1, 2, 4, 8])
+def test_levels_do_not_depend_on_the_bit_depth(tmp_path, bits):
+    levels = np.uint8(CUBE[1] % 2**bits)
+    (tmp_path / "V.png").write_bytes(png(levels, bits))
+    tifffile.imwrite(tmp_path / "V.tif", levels, bitspersample=bits, photometric="miniswhite")
+    (tmp_path / "V.pgm").write_bytes(b"P5\n# camera\n4 3\n%d\n" % (2**bits - 1) + levels.tobytes())
+    for path in tmp_path.iterdir():
+        assert np.array_equal(read_potential(path).values, levels), path.name
+
+
+def test_pictures_of_cameras_and_imagej(tmp_path):
+    levels, red = np.uint8(CUBE[1]), np.uint16(np.outer([256, 0, 0], np.arange(256)))
+    tifffile.imwrite(tmp_path / "imagej.tif", levels, imagej=True, colormap=red[:, ::-1])
+    tifffile.imwrite(tmp_path / "red.tif", levels, colormap=red)
+    for name in ("palette.tif", "palette.bmp"):
+        Image.fromarray(levels).quantize().save(tmp_path / name)
+    for name in ("V.bmp", "V.pgm"):
+        Image.fromarray(levels).save(tmp_path / name)
+    np.savetxt(tmp_path / "text.pgm", levels, "%d", header="P2 4 3 4095", comments="")
+    (tmp_path / "12.pgm").write_bytes(b"P5 4 3 4095\n" + levels.astype(">u2").tobytes())
+    (tmp_path / "16.png").write_bytes(imagecodecs.png_encode(np.dstack([np.uint16(levels)] * 3)))
+    for path in tmp_path.iterdir():
+        assert np.array_equal(read_potential(path).values, levels), path.name

@@ -1,29 +1,44 @@
 """Read a potential from a file, whose format its first bytes tell."""
 
-import math
+import bz2
+import gzip
+import logging
+import lzma
 import os
-import zipfile
-from collections.abc import Mapping
+import re
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
+from fdloc.model.box import Box
 from fdloc.model.potential import Potential
+from fdloc.model.readers import axes, hdf5, matlab, npy, octave, pictures
+from fdloc.model.readers.contents import MAX_BINARY_BYTES, MAX_TEXT_BYTES, Contents
+from fdloc.model.readers.layouts import LAYOUTS, interpret
 from fdloc.model.readers.tables import read_table
+from fdloc.model.readers.text import decode
 from fdloc.runtime import checks
-from fdloc.runtime.arrays import Array
 from fdloc.runtime.atomic import PathLike
 
-MAX_VALUES = 2**27
-MAX_TEXT_BYTES = 2**28
+logger = logging.getLogger(__name__)
 
-_MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+_START = 4096  # bytes that tell the format
+_PACKED: dict[bytes, Callable[[Path], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d(1AY|\x17)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
 }
-_BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".png", ".tif", ".tiff")
-
-Shape = tuple[int, ...]
+_ONE_ARRAY = {
+    rb"\x93NUMPY": npy.read_npy,
+    rb"\x89PNG": pictures.read_png,
+    rb"II[*+]\0|MM\0[*+]": pictures.read_tiff,
+    rb"(?s)BM.{14}\0\0": pictures.read_bmp,
+    pictures.NETPBM.pattern: pictures.read_netpbm,
+}
+_BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".png", ".tif", ".tiff", ".bmp", ".pgm")
 
 
 def read_potential(
@@ -33,202 +48,135 @@ def read_potential(
     lengths: Any = None,
     origin: Any = None,
     decimal: str | None = None,
+    layout: str | None = None,
 ) -> Potential:
-    """Cell values from .npy, .npz, MATLAB .mat, HDF5, a text table, or a greyscale PNG or TIFF.
+    """Cell values from .npy, .npz, MATLAB or Octave, HDF5, a text table or a greyscale picture.
 
-    The first index is x: the rows of a table, a MATLAB array or a picture. A file may hold at
-    most 2²⁷ values, and a text file 256 MiB. Nothing is ever unpickled.
+    The first index is x: the rows of a table, a MATLAB array or a picture. A file may be compressed
+    with gzip, bzip2 or xz. Unpacked, it may hold at most 2²⁷ values, and a text file 256 MiB.
+    Nothing is ever unpickled. How the file was read is logged at the level INFO.
 
     Parameters
     ----------
     key
-        The array's name, if the file holds several.
+        The array's name if the file holds several, or the column of values beside coordinates.
     lengths, origin
-        The box, as for `Potential`.
+        The box, as for `Potential`. By default a table's coordinates are the cells' middles.
     decimal
         "." or ",", for a table that leaves its decimal mark ambiguous.
+    layout
+        For a table that leaves it ambiguous: "values", "slices", "coordinates", "axes",
+        "row-labels", "column-labels", "size" or "size-fortran". Together with `lengths`, it also
+        lets unevenly spaced coordinates pass as even ones.
     """
     if decimal is not None:
         checks.choice("decimal", decimal, (".", ","))
+    if layout is not None:
+        checks.choice("layout", layout, LAYOUTS)
+    if not isinstance(key, str | None):
+        raise TypeError(f"key must be a string, such as 'V' or '3', got {key!r}")
     file = Path(os.path.expanduser(path))
     if not file.is_file():
         if file.exists():
             raise ValueError(f"cannot read {path}: it is a folder or a device, not a file")
         raise FileNotFoundError(f"cannot read {path}: there is no such file")
     try:
-        values = Potential(_read(file, key, decimal)).values
+        contents = _read(file, key, decimal, layout)
+        potential = Potential(contents.values)
+        if layout is None or lengths is None:
+            _check_spacing(contents)
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # each library has its own exceptions for a damaged file
-        raise ValueError(f"cannot read {path}: {error or type(error).__name__}") from error
-    potential = Potential(values, lengths, origin)
+        raise ValueError(f"cannot read {path}: {str(error) or type(error).__name__}") from error
+    potential.box = box = _box(contents, lengths, origin)
     potential.source = {"file": file.name, "key": key}
+    sides = [f"[{a:g}, {a + b:g}]" for a, b in zip(box.origin, box.lengths, strict=True)]
+    cells = " × ".join(map(str, box.cells))
+    logger.info("read %s as %s: %s cells on %s", path, contents.how, cells, " × ".join(sides))
     return potential
 
 
-def _read(path: Path, key: str | None, decimal: str | None) -> Array:
+def _read(path: Path, key: str | None, decimal: str | None, layout: str | None) -> Contents:
+    for signature, unpack in _PACKED.items():
+        if re.match(signature, _start(path)):
+            with tempfile.TemporaryDirectory() as folder:
+                _unpack(unpack(path), plain := Path(folder, path.stem))
+                return _read_unpacked(plain, key, decimal, layout)
+    return _read_unpacked(path, key, decimal, layout)
+
+
+def _start(path: Path) -> bytes:
     with path.open("rb") as file:
-        start = file.read(520)
+        return file.read(_START)
+
+
+def _unpack(packed: Any, target: Path) -> None:
+    """Stop at the size limit, since a small file may unpack to any size."""
+    with packed, target.open("wb") as file:
+        piece = packed.read(2**20)
+        binary = 0 in piece[:_START] or pictures.NETPBM.match(piece)
+        limit = MAX_BINARY_BYTES if binary else MAX_TEXT_BYTES
+        while piece:
+            if file.tell() + len(piece) > limit:
+                raise ValueError(f"unpacked, it exceeds the size limit of {limit:,} bytes")
+            file.write(piece)
+            piece = packed.read(2**20)
+
+
+def _read_unpacked(
+    path: Path, key: str | None, decimal: str | None, layout: str | None
+) -> Contents:
+    contents = _read_binary(path, key)
+    if contents is None:
+        if (size := path.stat().st_size) > MAX_TEXT_BYTES:
+            raise ValueError(
+                f"it has {size:,} bytes, and the size limit for text is {MAX_TEXT_BYTES:,}; save "
+                "it as .npy"
+            )
+        text = decode(path.read_bytes())
+        if layout is not None or not octave.is_octave(text):
+            return interpret(read_table(text, decimal), layout, key)
+        return octave.read_octave(text, key)
+    if layout is not None:
+        raise ValueError(f"it is no text table, so layout={layout!r} does not apply")
+    return contents
+
+
+def _read_binary(path: Path, key: str | None) -> Contents | None:
+    start, suffix = _start(path), path.suffix.lower()
     if start.startswith(b"PK\x03\x04"):
-        return _npz(path, key)
-    if b"\x89HDF\r\n\x1a\n" in (start[:8], start[512:]):
-        return _hdf5(path, key, matlab=start.startswith(b"MATLAB"))
-    suffix = path.suffix.lower()
-    if start.startswith(b"MATLAB 5") or (suffix == ".mat" and 0 in start[:4]):
-        return _mat(path, key)
-    if key is not None:
-        raise ValueError(f"it has no named arrays, so key={key!r} selects nothing")
-    if start.startswith(b"\x93NUMPY"):
-        with path.open("rb") as file:
-            _check_size(_npy_header(file, objects=False)[0])
-        return np.load(path, allow_pickle=False)
-    if start.startswith(b"\x89PNG"):
-        return _png(path, start)
-    if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-        return _tiff(path)
+        return npy.read_npz(path, key)
+    if hdf5.is_hdf5(path):
+        return hdf5.read_hdf5(path, key)
+    if start[124:128] in (b"\0\1IM", b"\1\0MI") or (suffix == ".mat" and b"\0\0" in start[:4]):
+        return matlab.read_matlab(path, key)
+    for signature, read in _ONE_ARRAY.items():
+        if re.match(signature, start):
+            if key is not None:
+                raise ValueError(f"it has no named arrays, so key={key!r} selects nothing")
+            return read(path)
     if suffix in _BINARY_SUFFIXES:
         raise ValueError(f"it does not begin as a {suffix} file does")
-    if (size := path.stat().st_size) > MAX_TEXT_BYTES:
-        raise ValueError(
-            f"it has {size:,} bytes, and the limit for text is {MAX_TEXT_BYTES:,}; save it as .npy"
-        )
-    return read_table(path.read_bytes(), decimal)
+    return None
 
 
-def _check_size(shape: Shape) -> None:
-    if math.prod(shape) > MAX_VALUES:
-        raise ValueError(
-            f"an array of shape {shape} exceeds the size limit of {MAX_VALUES:,} values"
-        )
+def _check_spacing(contents: Contents) -> None:
+    for name, x in zip("xyz", contents.middles, strict=False):
+        if x is not None and len(x) > 1 and not axes.is_even(x):
+            steps = np.diff(x)
+            raise ValueError(
+                f"the spacing of its coordinates along {name} is uneven, with steps from "
+                f"{steps.min():g} to {steps.max():g}; interpolate onto an even grid, or to take "
+                f"the points as evenly spaced, give the lengths and set layout (--layout) to "
+                f"{contents.layout!r}"
+            )
 
 
-def _choose(arrays: Mapping[str, Shape], key: str | None) -> str:
-    """The name of the array to read. Single numbers beside it, such as parameters, do not count."""
-    names = [name for name, shape in arrays.items() if math.prod(shape) > 1] or list(arrays)
-    listing = ", ".join(f"{name!r} {arrays[name]}" for name in names)
-    if not names:
-        raise ValueError("it holds no numeric array")
-    if key is None and len(names) > 1:
-        raise ValueError(f"it holds several arrays; choose one as the key: {listing}")
-    name = names[0] if key is None else key.lstrip("/")
-    if name not in arrays:
-        raise ValueError(f"it has no numeric array {key!r}, only {listing}")
-    _check_size(arrays[name])
-    return name
-
-
-def _npy_header(file: IO[bytes], objects: bool) -> tuple[Shape, np.dtype]:
-    formats = np.lib.format
-    read = (
-        formats.read_array_header_1_0
-        if formats.read_magic(file) == (1, 0)
-        else formats.read_array_header_2_0
-    )
-    shape, _, dtype = read(file)
-    if dtype.hasobject and not objects:
-        raise ValueError(
-            "it holds pickled Python objects, which are never loaded; save a numeric array"
-        )
-    return shape, dtype
-
-
-def _npz(path: Path, key: str | None) -> Array:
-    with zipfile.ZipFile(path) as archive:
-        arrays = {}
-        members = [name for name in archive.namelist() if name.endswith(".npy")]
-        if not members:
-            raise ValueError("it is a zip archive without arrays; save a spreadsheet as CSV")
-        for name in members:
-            with archive.open(name) as file:
-                shape, dtype = _npy_header(file, objects=len(members) > 1)
-            if dtype.kind in "biufc":
-                arrays[name.removesuffix(".npy")] = shape
-        with archive.open(_choose(arrays, key) + ".npy") as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-
-
-def _vector_as_1d(values: Array) -> Array:
-    """MATLAB and pictures have no 1D arrays."""
-    return values.ravel() if values.ndim == 2 and 1 in values.shape else values
-
-
-def _mat(path: Path, key: str | None) -> Array:
-    from scipy import io, sparse
-
-    arrays = {name: shape for name, shape, kind in io.whosmat(path) if kind in _MATLAB_NUMBERS}
-    name = _choose(arrays, key)
-    values = io.loadmat(path, variable_names=[name])[name]
-    return _vector_as_1d(values.toarray() if sparse.issparse(values) else values)
-
-
-def _hdf5(path: Path, key: str | None, matlab: bool) -> Array:
-    import h5py
-
-    arrays, reversed_axes = {}, set()
-
-    def note(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
-            return
-        kind = item.attrs.get("MATLAB_class", "double")
-        kind = kind.decode() if isinstance(kind, bytes) else kind
-        numeric = item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag")
-        if numeric and kind in _MATLAB_NUMBERS and "MATLAB_empty" not in item.attrs:
-            # MATLAB writes column by column, so HDF5 sees its axes reversed.
-            if matlab or "MATLAB_class" in item.attrs:
-                reversed_axes.add(name)
-            arrays[name] = item.shape[:: -1 if name in reversed_axes else 1]
-
-    with h5py.File(path, "r") as file:
-        file.visititems(note)
-        values = file[name := _choose(arrays, key)][...]
-    if values.dtype.names:
-        values = values["real"] + 1j * values["imag"]
-    return _vector_as_1d(values.T) if name in reversed_axes else values
-
-
-def _grey(pixels: Array) -> Array:
-    """The grey level of pixels whose channels come last, if they have no colour."""
-    if pixels.shape[-1] > 2 and (colour := (pixels[..., 1:3] != pixels[..., :1]).any(-1)).any():
-        place = [int(i) for i in np.argwhere(colour)[0]]
-        raise ValueError(f"pixel {place} has a colour; convert the picture to greyscale")
-    return pixels[..., 0]
-
-
-def _pillow_pages(path: Path) -> list[Array]:
-    from PIL import Image, ImageSequence
-
-    pages = []
-    with Image.open(path) as image:
-        _check_size((getattr(image, "n_frames", 1), *image.size[::-1]))
-        for page in ImageSequence.Iterator(image):
-            pixels = np.asarray(page.convert("RGBA") if page.mode in ("P", "PA") else page)
-            pages.append(_grey(pixels) if pixels.ndim == 3 else pixels)
-    return pages
-
-
-def _png(path: Path, start: bytes) -> Array:
-    _check_size((int.from_bytes(start[20:24]), int.from_bytes(start[16:20])))
-    if start[24:25] == b"\x10" and start[25:26] != b"\0":  # Pillow would keep only 8 of the bits
-        raise ValueError("it is a 16-bit PNG with several channels; save it as plain greyscale")
-    return _vector_as_1d(_pillow_pages(path)[0])
-
-
-def _tiff(path: Path) -> Array:
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        series, page = file.series[0], file.series[0].keyframe
-        alike = [each for each in file.series if each.shape == series.shape]
-        _check_size((len(alike), *series.shape))
-        if (
-            page.compression not in tifffile.TIFF.DECOMPRESSORS
-            or page.photometric == tifffile.PHOTOMETRIC.PALETTE
-        ):
-            pages = _pillow_pages(path)
-        else:
-            pages = [each.asarray() for each in alike]
-            if "S" in series.axes:
-                pages = [_grey(np.moveaxis(each, series.axes.index("S"), -1)) for each in pages]
-            if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and series.dtype.kind in "bu":
-                pages = [(2**page.bitspersample - 1) - each.astype(float) for each in pages]
-    return _vector_as_1d(pages[0]) if len(pages) == 1 else np.array(pages)
+def _box(contents: Contents, lengths: Any, origin: Any) -> Box:
+    if contents.middles:
+        known = [x if x is not None and axes.is_even(x) else None for x in contents.middles]
+        extents = [(1.0, 0.0) if x is None else axes.extent(x) for x in known]
+        lengths = [length for length, _ in extents] if lengths is None else lengths
+        origin = [start for _, start in extents] if origin is None else origin
+    return Box(contents.values.shape, lengths, origin)

@@ -1,0 +1,118 @@
+"""What every reader returns, the size limits, and what to do where a file leaves a choice."""
+
+import math
+import re
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+
+from fdloc.runtime.arrays import Array
+
+MAX_VALUES = 2**27
+MAX_TEXT_BYTES = 2**28
+MAX_BINARY_BYTES = 8 * MAX_VALUES + 2**20  # the most doubles allowed, and their headers
+
+_AXIS = re.compile(r"(.*/)?[xyz](s|_\w+)?", re.I)
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A file's cell values, and in words how they were read.
+
+    `middles` has the rising coordinates of the cells along each axis, or None where the file gives
+    none. It is empty if the file gives none at all. `layout` is the one that they were found in.
+    """
+
+    values: Array
+    how: str
+    middles: tuple[Array | None, ...] = ()
+    layout: str = "coordinates"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A named array that is not loaded yet. Links to one array share an `identity`."""
+
+    shape: Shape
+    load: Callable[[], Array]
+    identity: Hashable = None
+
+
+# A text in place of a variable says why an entry, which may well be the potential, is unreadable.
+Variables = Mapping[str, Variable | str]
+
+
+def check_size(shape: Shape) -> None:
+    """Refuse an array before it is loaded, if it is too large."""
+    if math.prod(shape) > MAX_VALUES:
+        raise ValueError(
+            f"an array of shape {shape} exceeds the size limit of {MAX_VALUES:,} values"
+        )
+
+
+def vector_as_1d(values: Array) -> Array:
+    """MATLAB, tables and pictures have no 1D arrays."""
+    return values.ravel() if values.ndim == 2 and 1 in values.shape else values
+
+
+def choose(variables: Variables, key: str | None, kind: str, matlab: bool = False) -> Contents:
+    """The array that `key` names, or else the only one that can be meant."""
+    arrays = {name: each for name, each in variables.items() if isinstance(each, Variable)}
+    obstacles = {name: each for name, each in variables.items() if isinstance(each, str)}
+    # Single numbers beside an array are parameters.
+    names = [name for name, each in arrays.items() if math.prod(each.shape) > 1] or list(arrays)
+    listing = ", ".join(
+        [f"{name!r} {arrays[name].shape}" for name in names]
+        + [f"{name!r} ({reason})" for name, reason in obstacles.items()]
+    )
+    if key is not None:
+        name = key.strip("/")
+        if matlab and name not in variables:
+            name = name.replace(".", "/")
+        if name in obstacles:
+            raise ValueError(f"{key!r} is {obstacles[name]}")
+    if not names:
+        raise ValueError("it holds no numeric array" + f", only {listing}" * bool(listing))
+    if key is None:
+        meant = _without_axes({name: arrays[name].shape for name in names}) if matlab else names
+        if obstacles or len({arrays[name].identity or name for name in meant}) > 1:
+            raise ValueError(f"it holds several arrays; choose one as the key: {listing}")
+        name = meant[0]
+    elif name not in arrays:
+        raise ValueError(f"it has no numeric array {key!r}; the keys are {listing}")
+    check_size(arrays[name].shape)
+    values = arrays[name].load()
+    return Contents(vector_as_1d(values) if matlab else values, f"the {kind} {name!r}")
+
+
+def _without_axes(shapes: Mapping[str, Shape]) -> list[str]:
+    """The one array of a workspace whose other arrays are its axes x, y and z, or else all."""
+    others = [name for name in shapes if not _AXIS.fullmatch(name)]
+    axes = [shape for name, shape in shapes.items() if name not in others]
+    if len(others) == 1 and all(math.prod(s) == max(s) in shapes[others[0]] for s in axes):
+        return others
+    return list(shapes)
+
+
+def matrix(values: Array) -> Contents:
+    """A table that holds values alone."""
+    return Contents(vector_as_1d(values), "a table of values")
+
+
+def noted(contents: Contents, note: str) -> Contents:
+    """The contents, with a remark on how they were read."""
+    return replace(contents, how=f"{contents.how}, {note}")
+
+
+def ambiguous(what: str, meanings: dict[str, str]) -> ValueError:
+    """The error for a table with several readings, and the layout for each."""
+    choices = ", or to ".join(f"{name!r} {meaning}" for name, meaning in meanings.items())
+    return ValueError(f"{what}; set layout (--layout) to {choices}")
+
+
+def either(place: str, guess: str, layout: str, plain: str) -> ValueError:
+    """The error for a row or column that may hold values, or something else."""
+    return ambiguous(
+        f"{place} is ambiguous, as it may {guess}", {layout: "if so", plain: "if it holds values"}
+    )
