@@ -13,6 +13,8 @@ from fdloc.model.windows import overlaps
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array
 
+_NEGLIGIBLE = 1e-7  # a patch with less of the largest weight adds nothing to u² but rounding
+
 
 @dataclass(frozen=True, eq=False)
 class Patch:
@@ -52,6 +54,11 @@ class GridFields:
         """The number of nodes after which each axis repeats, if the box is periodic."""
         return self.grid.cells if self.periodic else None
 
+    @property
+    def wraps(self) -> tuple[bool, ...]:
+        """Which axes are periodic."""
+        return (self.periodic,) * self.grid.dim
+
     def terms(self, k: int) -> Iterator[tuple[Patch, Array]]:
         """The patches that function k draws on, each with its coefficients."""
         stop = 0
@@ -70,19 +77,36 @@ class GridFields:
                     result[here] += weights[i] * patch.values[i][there]
         return result
 
-    def array(self, k: int, most: int | None = None) -> Array:
-        """Function k at all nodes, ends included, or at no more than `most` along each axis."""
+    def array(self, k: int) -> Array:
+        """Function k at all nodes, ends included."""
+        return self.on(k, [range(n + 1) for n in self.grid.cells])
+
+    def pieces(self, k: int) -> Iterator[tuple[tuple[range, ...], Array]]:
+        """Function k as boxes of nodes with their values. A node counts only in its first box."""
+        done = list[tuple[range, ...]]()
+        for patch, weights in self.terms(k):
+            if np.abs(weights).max() < _NEGLIGIBLE * np.abs(self.coefficients[k]).max():
+                continue
+            values = self.on(k, patch.nodes)
+            for earlier in done:
+                for counted, _ in overlaps(patch.nodes, earlier, self.period):
+                    values[counted] = 0
+            done.append(patch.nodes)
+            yield patch.nodes, values
+
+    def at(self, k: int, nodes: Sequence[Array]) -> Array:
+        """Function k on the grid of the nodes with these numbers along each axis."""
         cells = self.grid.cells
-        if most is None or max(cells) <= most:
-            return self.on(k, [range(n + 1) for n in cells])
-        nodes = [np.linspace(0, n, min(n, most) + 1).round().astype(int) for n in cells]
         result = np.zeros([len(numbers) for numbers in nodes])
         for patch, weights in self.terms(k):
             local = [numbers - start for numbers, start in zip(nodes, patch.start, strict=True)]
             local = [i % n if self.periodic else i for i, n in zip(local, cells, strict=True)]
             inside = [(i >= 0) & (i < len(own)) for i, own in zip(local, patch.nodes, strict=True)]
-            there = np.ix_(*(i[mask] for i, mask in zip(local, inside, strict=True)))
-            result[np.ix_(*inside)] += np.tensordot(weights, patch.values[:, *there], 1)
+            chosen = [i[mask] for i, mask in zip(local, inside, strict=True)]
+            used = np.flatnonzero(weights)
+            result[np.ix_(*inside)] += np.tensordot(
+                weights[used], patch.values[np.ix_(used, *chosen)], 1
+            )
         return result
 
     def signed(self) -> "GridFields":

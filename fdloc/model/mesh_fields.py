@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from fdloc.model.box import Box
 from fdloc.runtime.arrays import Array
+from fdloc.runtime.parallel import private
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +30,63 @@ class MeshFields:
                 vector.scale(-1.0 if -vector.min()[1] > vector.max()[1] else 1.0)
         return self
 
+    @property
+    def space(self) -> Any:
+        """The functions' space."""
+        return self.functions[0].function_space()
+
+    @cached_property
+    def periods(self) -> Array:
+        """The periods of the mesh, as rows."""
+        from fdloc.model import seams
+
+        return seams.periods(self.space, max(self.grid.lengths))
+
+    @property
+    def wraps(self) -> tuple[bool, ...]:
+        """The axes along which the raster is periodic."""
+        shares = np.abs(self.periods) / self.grid.lengths
+        return tuple(
+            any(np.allclose(share, unit, atol=1e-7) for share in shares)
+            for unit in np.eye(self.grid.dim)
+        )
+
     @cached_property
     def gathered(self) -> tuple[Array, Array, Array]:
-        """The nodes' positions, each cell's nodes and each function's values, on all ranks."""
-        from fdloc.model.hierarchy import node_coordinates
-        from fdloc.runtime.backend import cell_nodes
+        """The points, each cell's points and each function's values there, on all ranks.
 
-        space = self.functions[0].function_space()
-        comm, cells = space.mesh().comm, space.dof_dset.lgmap.indices[cell_nodes(space)]
-        values = np.array([function.dat.data_ro for function in self.functions]).T
-        points, cells, values = (
-            np.concatenate(comm.allgather(each))
-            for each in (node_coordinates(space), cells, values)
-        )
-        return points, cells, values.T
+        A node on the seam of a periodic mesh has a point on each side.
+        """
+        from fdloc.model import seams
+
+        points, cells, nodes = seams.cut_open(self.space, max(self.grid.lengths))
+        own = np.array([function.dat.data_ro for function in self.functions])
+        values = np.concatenate(private(self.space.mesh().comm).allgather(own), axis=1)
+        return points, cells, values[:, nodes]
+
+    def on(self, space: Any) -> "MeshFields | None":
+        """The same functions on a space with the same nodes, or None if its nodes differ.
+
+        A mesh that was loaded or built anew has its nodes in another order and on other ranks.
+        """
+        from scipy.spatial import KDTree
+
+        from fdloc.model.hierarchy import node_coordinates
+        from fdloc.runtime.backend import fd
+
+        if space == self.space:
+            return self
+        points, _, values = self.gathered
+        wanted = node_coordinates(space)
+        if same := space.dim() == self.space.dim() and wanted.shape[1] == points.shape[1]:
+            distances, nearest = KDTree(points).query(wanted)
+            same = bool((distances <= 1e-10 * np.abs(points).max()).all())
+        if not all(private(space.mesh().comm).allgather(same)):
+            return None
+        functions = tuple(fd.Function(space) for _ in values)
+        for function, row in zip(functions, values, strict=True):
+            function.dat.data[:] = row[nearest]
+        return MeshFields(functions, self.grid)
 
     @cached_property
     def _nearest(self) -> Array:
@@ -59,7 +103,7 @@ class MeshFields:
         inside = ndimage.binary_closing(np.pad(~empty, 1))[(slice(1, -1),) * empty.ndim]
         return np.where(inside, nearest[tuple(source)], nearest)
 
-    def array(self, k: int, most: int | None = None) -> Array:
+    def array(self, k: int) -> Array:
         """Function k at the node nearest to each point of the raster, and NaN outside the mesh."""
         return np.append(self.gathered[2][k], np.nan)[self._nearest]
 
@@ -67,7 +111,7 @@ class MeshFields:
         """Write the mesh and the functions to a new HDF5 file, in Firedrake's format."""
         from fdloc.runtime.backend import fd
 
-        mesh = self.functions[0].function_space().mesh()
+        mesh = self.space.mesh()
         with fd.CheckpointFile(str(path), "w", comm=mesh.comm) as file:
             file.save_mesh(mesh)
             for k, function in enumerate(self.functions):

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from fdloc.model.fields import Fields, GridFields
 from fdloc.model.mesh_fields import MeshFields
 from fdloc.model.windows import overlaps
 from fdloc.runtime.arrays import Array
+from fdloc.runtime.parallel import private, total
 
 _TAIL = (1e-2, 1e-6)  # the decay is measured between the radii outside which this much mass lies
-_SHELLS = 4096
+_MOST_SHELLS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +48,16 @@ def _decay_length(shells: Array, width: float, farthest: float, dim: int) -> flo
     return max(length, 2 * math.sqrt(shares @ radii**2 / (dim * (dim + 1))))
 
 
-def _farthest(centre: Array, box: Box) -> float:
-    """The distance from a point to the farthest corner of a box."""
-    return math.hypot(*np.maximum(centre - box.origin, np.add(box.origin, box.lengths) - centre))
+def _shell_numbers(radii: Array, width: float) -> Array:
+    """Cells around a symmetric state lie on the shells' edges, where rounding must not decide."""
+    return (radii / width + 1e-3).astype(int).ravel()
+
+
+def _farthest(centre: Array, box: Box, periods: Array) -> float:
+    """The distance from a point to the farthest one in a box, which repeats after each period."""
+    reach = np.maximum(centre - box.origin, np.add(box.origin, box.lengths) - centre)
+    across = reach - reach @ np.linalg.pinv(periods) @ periods
+    return math.hypot(*across, *periods.ravel() / 2)
 
 
 def _cell_integrals(u: Array) -> tuple[Array, Array, list[Array]]:
@@ -114,27 +123,54 @@ def _on_grid(fields: GridFields, k: int) -> Observables:
     radii = []
     for middles, *_ in pieces:
         squares = [offsets(*axis) ** 2 for axis in zip(middles, centre, grid.lengths, strict=True)]
-        radii.append((np.sqrt(sum(np.ix_(*squares))) / width).astype(int).ravel())
+        radii.append(_shell_numbers(np.sqrt(sum(np.ix_(*squares))), width))
     shells = np.bincount(np.concatenate(radii), np.concatenate([p[1].ravel() for p in pieces]))
     ratio = float(sum(piece[2] for piece in pieces))
     centre += grid.origin
-    farthest = math.hypot(*grid.lengths) / 2 if fields.periodic else _farthest(centre, grid)
+    farthest = _farthest(centre, grid, np.diag(grid.lengths)[list(fields.wraps)])
     return Observables(centre, ratio, _decay_length(np.r_[shells, 0], width, farthest, grid.dim))
 
 
-def _on_mesh(fields: MeshFields, k: int) -> Observables:
+def _mesh_integrals(u: Any) -> list[Array]:
+    """The volume, ∫u², ∫u⁴, ∫x and ∫xu² of each owned cell. One form compiles fastest."""
     from fdloc.runtime.backend import fd
-    from fdloc.runtime.parallel import total
 
-    u = fields.functions[k]
     mesh = u.function_space().mesh()
-    x, cell = fd.SpatialCoordinate(mesh), fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
-    centre = np.array([fd.assemble(coordinate * u**2 * fd.dx) for coordinate in x])
-    masses = fd.assemble(u**2 * cell * fd.dx).dat.data_ro
-    volumes = fd.assemble(cell * fd.dx).dat.data_ro
-    middles = np.array([fd.assemble(each * cell * fd.dx).dat.data_ro / volumes for each in x]).T
-    width = math.hypot(*fields.grid.lengths) / (_SHELLS - 2)
-    numbers = (np.linalg.norm(middles - centre, axis=1) / width).astype(int)
-    shells = total(mesh.comm, np.bincount(numbers, masses, _SHELLS))
-    length = _decay_length(shells, width, _farthest(centre, fields.grid), len(centre))
-    return Observables(centre, float(fd.assemble(u**4 * fd.dx)), length)
+    x = fd.SpatialCoordinate(mesh)
+    integrands = [1, u**2, u**4, *x, *(each * u**2 for each in x)]
+    cell = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(integrands)))
+    table = fd.assemble(fd.inner(fd.as_vector(integrands), cell) * fd.dx).dat.data_ro
+    return [*table[:, :3].T, *np.hsplit(table[:, 3:], 2)]
+
+
+def _shortest_side(mesh: Any) -> float:
+    """The least extent of an owned cell along an axis."""
+    from fdloc.runtime.backend import cell_nodes
+
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    corners = points[cell_nodes(mesh.coordinates.function_space())]
+    return float(np.ptp(corners, axis=1).min(initial=np.inf))
+
+
+def _on_mesh(fields: MeshFields, k: int) -> Observables:
+    mesh, box, periods = fields.space.mesh(), fields.grid, fields.periods
+    comm, turns = private(mesh.comm), np.linalg.pinv(periods)
+
+    def offsets(points: Array, centre: Array) -> Array:
+        return points - centre - np.rint((points - centre) @ turns) @ periods
+
+    volumes, masses, fourths, positions, moments = _mesh_integrals(fields.functions[k])
+    middles, middle = positions / volumes[:, None], box.origin + np.divide(box.lengths, 2)
+    # The circular mean tells where to cut each period open, and so which cells to move by one.
+    angles = 2 * np.pi * middles @ turns
+    near = np.arctan2(*total(comm, [masses @ np.sin(angles), masses @ np.cos(angles)]))
+    moves = -np.rint((angles - near) / (2 * np.pi)) @ periods
+    mean = total(comm, moments.sum(0) + masses @ moves) / total(comm, masses.sum())
+    centre = middle + offsets(mean, middle)
+    width = min(comm.allgather(_shortest_side(mesh))) / 2  # as on a box
+    width = max(width, math.hypot(*box.lengths) / _MOST_SHELLS)
+    numbers = _shell_numbers(np.linalg.norm(offsets(middles, centre), axis=1), width)
+    count = max(comm.allgather(numbers.max(initial=0))) + 2
+    shells = total(comm, np.bincount(numbers, masses, count))
+    length = _decay_length(shells, width, _farthest(centre, box, periods), box.dim)
+    return Observables(centre, float(total(comm, fourths.sum())), length)

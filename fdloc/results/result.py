@@ -56,7 +56,7 @@ class Result:
         write_vtk(path, model_of(self.problem), self._fields)
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """A Matplotlib figure of the potential and up to 11 states, also saved if given a path."""
+        """A Matplotlib figure with close-ups of up to 11 states, also saved if given a path."""
         from fdloc.results import figures
 
         figure = self._figure(figures)

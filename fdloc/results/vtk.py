@@ -10,14 +10,25 @@ from fdloc.runtime.arrays import Array
 from fdloc.runtime.atomic import PathLike, replacing
 from fdloc.runtime.parallel import on_first_rank
 
-# VTK's cell type, and its order of the corners that Firedrake lists, by dimension and corner count
+# By dimension and corner count: VTK's cell type, its order of the corners that Firedrake lists,
+# that order mirrored, and the corners that span the cell's axes from VTK's first. VTK 9.7
+# mirrored its wedge, and this is the newer one.
 _CELLS = {
-    (1, 2): (3, [0, 1]),
-    (2, 3): (5, [0, 1, 2]),
-    (2, 4): (9, [0, 2, 3, 1]),
-    (3, 4): (10, [0, 1, 2, 3]),
-    (3, 8): (12, [0, 4, 6, 2, 1, 5, 7, 3]),
+    (1, 2): (3, [0, 1], [1, 0], [1]),
+    (2, 3): (5, [0, 1, 2], [0, 2, 1], [1, 2]),
+    (2, 4): (9, [0, 2, 3, 1], [0, 1, 3, 2], [1, 3]),
+    (3, 4): (10, [0, 1, 2, 3], [0, 2, 1, 3], [1, 2, 3]),
+    (3, 6): (13, [0, 2, 4, 1, 3, 5], [0, 4, 2, 1, 5, 3], [1, 2, 3]),
+    (3, 8): (12, [0, 4, 6, 2, 1, 5, 7, 3], [0, 2, 6, 4, 1, 3, 7, 5], [1, 3, 4]),
 }
+
+
+def _oriented(points: Array, cells: Array) -> tuple[int, Array]:
+    """VTK's cell type, and the cells with positive volumes. Firedrake's have either sign."""
+    cell_type, order, mirrored, axes = _CELLS[points.shape[1], cells.shape[1]]
+    edges = points[cells[:, np.take(order, axes)]] - points[cells[:, order[:1]]]
+    inverted = np.linalg.det(edges) < 0
+    return cell_type, np.where(inverted[:, None], cells[:, mirrored], cells[:, order])
 
 
 def _array(name: str, values: Array, components: int = 1) -> str:
@@ -47,13 +58,13 @@ def write_vtk(path: PathLike, model: Model, fields: Fields) -> None:
     else:
         kind, suffix = "UnstructuredGrid", ".vtu"
         points, cells, values = fields.gathered
-        cell_type, order = _CELLS[points.shape[1], cells.shape[1]]
+        cell_type, cells = _oriented(points, cells)
         opening = (
             "<UnstructuredGrid>\n"
             f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">\n'
             f"<Points>\n{_array('points', points @ np.eye(points.shape[1], 3), 3)}</Points>\n"
-            f"<Cells>\n{_array('connectivity', cells[:, order])}"
-            f"{_array('offsets', np.arange(1, len(cells) + 1) * len(order))}"
+            f"<Cells>\n{_array('connectivity', cells)}"
+            f"{_array('offsets', np.arange(1, len(cells) + 1) * cells.shape[1])}"
             f"{_array('types', np.full(len(cells), cell_type))}</Cells>\n"
         )
         states = (row for row in values)

@@ -64,7 +64,8 @@ def quadrature_space(mesh: Any, degree: int) -> Any:
 
 def is_periodic(mesh: Any) -> bool:
     """Whether the coordinates jump between cells, where Firedrake's continuous transfers fail."""
-    return bool(mesh.coordinates.function_space().finat_element.is_dg())
+    # Those of an extruded mesh may jump along some axes only.
+    return bool(mesh.ufl_coordinate_element().sobolev_space != fd.H1)
 
 
 def cell_nodes(space: Any) -> Any:
@@ -73,8 +74,7 @@ def cell_nodes(space: Any) -> Any:
     if not mesh.extruded:
         return nodes
     layers = np.arange(mesh.layers - 1)[:, None]
-    if mesh.extruded_periodic:
-        above = space.offset_quotient
+    if mesh.extruded_periodic and (above := space.offset_quotient) is not None:
         layers = (layers + above) % (mesh.layers - 1) - above % (mesh.layers - 1)
     return (nodes[:, None] + layers * space.offset).reshape(-1, nodes.shape[1])
 

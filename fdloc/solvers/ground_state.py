@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from fdloc.localization.driver import localize
 from fdloc.model.fields import Fields, GridFields
+from fdloc.model.mesh_fields import MeshFields
 from fdloc.model.problem import Problem, solvable
 from fdloc.results.result import GroundState, fields_of
 from fdloc.results.steps import DescentStep
@@ -40,7 +41,8 @@ def ground_state(
     tol
         The relative error allowed in the energy, against the exact discrete one.
     start
-        An earlier result on the same mesh, such as the last one in a sweep over δ.
+        An earlier result on the same fine mesh, such as the last one in a sweep over δ. It may
+        have been saved and loaded.
     steps
         For "inverse": the number of steps, by default 100.
 
@@ -115,13 +117,13 @@ def _minimize(snapshot: Snapshot, goal: Goal, start: Fields | None) -> Minimum:
 def _start_fields(problem: Problem, start: GroundState) -> Fields:
     if not isinstance(start, GroundState):
         raise TypeError(f"start must be a GroundState, got {type(start).__name__}")
-    own, other = problem, start.problem
+    own, other, fields = problem, start.problem, fields_of(start)
     if own.box is not None and other.box is not None:
         grids = own.box.refined(own.refinements), other.box.refined(other.refinements)
         if grids[0] == grids[1] and own.boundary == other.boundary:
-            return fields_of(start)
-    elif own.box is None and other.box is None and own.space == other.space:
-        return fields_of(start)
+            return fields
+    elif own.box is None and isinstance(fields, MeshFields) and (moved := fields.on(own.space)):
+        return moved
     raise ValueError(f"start belongs to {other}, whose fine mesh is not that of {own}")
 
 

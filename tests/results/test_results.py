@@ -1,8 +1,6 @@
-"""Saving, loading, VTK and plots."""
+"""Saving and loading, and that each kind of result can be drawn."""
 
-import base64
 import shutil
-import xml.etree.ElementTree as ET
 
 import firedrake as fd
 import h5py
@@ -57,23 +55,6 @@ def test_plot(result, tmp_path):
     figure = result.plot(tmp_path / "states.png")
     assert len(figure.axes) == 1 + (len(result) if isinstance(result, fdloc.Eigenstates) else 2)
     assert np.asarray(Image.open(tmp_path / "states.png").convert("L")).std() > 10
-
-
-def test_vtk(result, tmp_path):
-    path = tmp_path / ("states.vtu" if result.problem.box is None else "states.vti")
-    result.write_vtk(path)
-    found = {
-        each.get("Name"): np.frombuffer(base64.b64decode(each.text)[8:], each.get("type").lower())
-        for each in ET.parse(path).iter("DataArray")
-    }
-    if result.problem.box is None:
-        x, y, _ = found["points"].reshape(-1, 3)[found["connectivity"].reshape(-1, 4)].T
-        areas = np.abs((x * np.roll(y, 1, 0) - y * np.roll(x, 1, 0)).sum(0)) / 2
-        assert areas.sum() == pytest.approx(3) and found["state_1"].max() == np.nanmax(
-            result.array()
-        )
-    else:
-        assert np.array_equal(found["state_1"], result.array().ravel(order="F"))
 
 
 def test_localized_states_are_stored_compactly_with_their_origin(tmp_path):

@@ -1,0 +1,15 @@
+"""Matplotlib pictures of potentials and results. They need no screen."""
+
+from fdloc.results.figures.canvas import draw, panels, save
+from fdloc.results.figures.states import condensate_figure, states_figure
+from fdloc.results.figures.summaries import ensemble_figure, wells_figure
+
+__all__ = [
+    "condensate_figure",
+    "draw",
+    "ensemble_figure",
+    "panels",
+    "save",
+    "states_figure",
+    "wells_figure",
+]

@@ -1,0 +1,72 @@
+"""The figures of a landscape's wells and of an ensemble."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fdloc.model.model import Model
+from fdloc.results.figures.backdrop import WALL, Backdrop
+from fdloc.results.figures.canvas import draw, panels
+from fdloc.results.wells import Wells
+from fdloc.runtime.arrays import Array
+
+
+def wells_figure(model: Model, wells: Wells, count: int) -> Figure:
+    """The potential, the landscape, and the effective potential with its deepest wells."""
+    figure, axes = panels(3)
+    box, psi = model.tiling, wells.landscape
+    backdrop = Backdrop(model, box, float(wells.depths[0]))
+    backdrop.overview(axes[0], box.cells[-1] // 2)
+    draw(axes[1], psi, box, r"$\psi$", title="landscape")
+    title, positions = "deepest wells", wells.positions[:count]
+    if box.dim == 3:
+        draw(axes[2], psi, box, r"$\psi$", title=title, cmap="Greys")
+    else:
+        # In a high wall ψ all but vanishes, and 1/ψ would leave no colours for the wells.
+        effective = 1 / np.where(psi > 0, psi, np.nan).clip(psi.max() / WALL)
+        usual = effective[psi > psi.max() / WALL]
+        effective = effective.clip(max=np.percentile(usual, 97))
+        if box.dim == 2:
+            effective, title = (
+                np.where(wells.network, np.nan, effective),
+                "valley network and " + title,
+            )
+        draw(axes[2], effective, box, r"$1/\psi$", title=title, cmap="viridis")
+    heights = wells.depths[:count] if box.dim == 1 else positions[:, 1]
+    axes[2].scatter(positions[:, 0], heights, 40, "none", edgecolors="red", linewidths=1.5)
+    return figure
+
+
+def ensemble_figure(table: Array) -> Figure:
+    """Histograms of an ensemble's lowest state, and where its draws localize."""
+    figure, axes = panels(3)
+    names = table.dtype.names or ()
+    energy = ("energy", "$E$") if "energy" in names else ("eigenvalue_1", r"$\lambda_1$")
+    for each, (name, label) in zip(
+        axes, [energy, ("ipr_1", r"inverse participation ratio $\int u_1^4$")], strict=False
+    ):
+        values = table[name]
+        each.hist(
+            values,
+            bins="sqrt" if np.ptp(values) > 1e-9 * np.abs(values).max() else 1,
+            color="0.6",
+            edgecolor="white",
+        )
+        each.set(
+            xlabel=label,
+            ylabel="draws",
+            title=f"mean {values.mean():.5g}, deviation {values.std():.3g}",
+        )
+        each.xaxis.set_major_locator(MaxNLocator(5))
+        each.yaxis.set_major_locator(MaxNLocator(integer=True))
+    numbers = [name.rsplit("_", 1)[1] for name in names if name.startswith("ipr_")]
+    for number in numbers:
+        value = table["chemical_potential" if "energy" in names else f"eigenvalue_{number}"]
+        axes[2].plot(value, table[f"localization_length_{number}"], ".", color="C0", alpha=0.6)
+    axes[2].set(
+        xlabel=r"$\lambda$",
+        ylabel=r"localization length $\xi$",
+        title=f"all states of {len(table)} draws",
+    )
+    axes[2].xaxis.set_major_locator(MaxNLocator(5))
+    return figure
