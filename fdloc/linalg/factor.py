@@ -10,6 +10,14 @@ from fdloc.linalg.pencil import SparsePencil
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Block
 
+_PREFIX = "fdloc_factor_"  # or the options for a user's own MUMPS solves would apply here too
+_HEADROOM = (50, 400, 3000, 25_000, 200_000)  # per cent, for the pivots that indefiniteness delays
+
+# MUMPS' numbers for its controls (ICNTL), its reports (INFOG) and its errors.
+_SERIAL_ROOT, _WORKSPACE, _DETECT_NULL = 13, 14, 24
+_STATUS, _NEGATIVE_PIVOTS, _NULL_PIVOTS = 1, 12, 28
+_SINGULAR, _CRAMPED, _NO_MEMORY = (-6, -10), (-8, -9, -17, -20), (-5, -7, -13, -19)
+
 
 def _bytes(unknowns: int, dim: int) -> float:
     """About the memory for a matrix and its factor under nested dissection."""
@@ -39,28 +47,45 @@ def petsc_matrix(rows: Any, comm: MPI.Comm) -> Any:
 
 
 def ldlt(matrix: Any) -> Any:
-    """A PETSc PC that solves with a symmetric, perhaps indefinite, matrix."""
+    """A PETSc PC that solves with a symmetric matrix, which may be indefinite or singular."""
+    # Null pivots are sought only where there is one, as the search also discards tiny true ones.
+    headrooms, singular = list(_HEADROOM), False
+    while True:
+        pc = _attempt(matrix, headrooms[0], singular)
+        if (code := pc.getFactorMatrix().getMumpsInfog(_STATUS)) >= 0:
+            return pc
+        pc.destroy()  # PETSc never runs MUMPS again on a factor that has failed
+        if code in _SINGULAR and not singular:
+            singular = True
+        elif code in _CRAMPED and len(headrooms) > 1:
+            del headrooms[0]
+        else:
+            message = f"MUMPS could not factorize {matrix.size[0]:,} unknowns (its error {code})"
+            if code in _CRAMPED + _NO_MEMORY:
+                raise MemoryError(f"{message}: it ran out of memory")
+            raise RuntimeError(message)
+
+
+def _attempt(matrix: Any, headroom: int, singular: bool) -> Any:
     from fdloc.runtime.backend import PETSc
 
     PETSc.garbage_cleanup(matrix.comm)  # or earlier parallel factors would stay in memory
     pc = PETSc.PC().create(matrix.comm)
+    pc.setOptionsPrefix(_PREFIX)
     pc.setOperators(matrix)
     pc.setType("cholesky")
     pc.setFactorSolverType("mumps")
     pc.setFactorSetUpSolverType()
     factor = pc.getFactorMatrix()
-    factor.setMumpsIcntl(13, 1)  # ScaLAPACK on the root front would leave its pivots uncounted
-    for headroom in (50, 400, 3000):  # per cent, for the pivots that indefiniteness delays
-        factor.setMumpsIcntl(14, headroom)
-        pc.setUp()
-        if factor.getMumpsInfog(1) not in (-8, -9, -17, -20):
-            break
-        pc.setFailedReason(0)
-        matrix.assemble()
-        matrix.stateIncrease()
-    if (code := factor.getMumpsInfog(1)) < 0:
-        failure = MemoryError if code in (-7, -13) else RuntimeError
-        raise failure(f"MUMPS could not factorize {matrix.size[0]:,} unknowns (its error {code})")
+    factor.setOptionsPrefix(_PREFIX)
+    factor.setMumpsIcntl(_SERIAL_ROOT, 1)  # ScaLAPACK on the root front leaves its pivots uncounted
+    factor.setMumpsIcntl(_WORKSPACE, headroom)
+    factor.setMumpsIcntl(_DETECT_NULL, int(singular))
+    pc.setUp()
+    if (root := factor.getMumpsIcntl(_SERIAL_ROOT)) != 1:
+        raise ValueError(
+            f"-{_PREFIX}mat_mumps_icntl_{_SERIAL_ROOT} must be 1 for the inertia, got {root}"
+        )
     return pc
 
 
@@ -81,14 +106,25 @@ def solve_block(pc: Any, b: Block) -> Block:
 
 
 class Factor:
-    """(A − shift·M)⁻¹ as a preconditioner. `below` is the number of eigenvalues below the shift."""
+    """(A − shift·M)⁻¹ as a preconditioner.
+
+    Attributes
+    ----------
+    below, at
+        The numbers of eigenvalues below the shift, and equal to it in floating point.
+    headroom
+        The extra workspace that MUMPS had, in per cent.
+    """
 
     def __init__(self, system: SparsePencil, shift: float) -> None:
         reserve_factor(system.unknowns, system.dim, system.comm)
         a, m = system.rows()
         matrix = petsc_matrix(a - shift * m, system.comm)
         self._free, self._pc = system.free, ldlt(matrix)
-        self.below = int(self._pc.getFactorMatrix().getMumpsInfog(12))
+        factor = self._pc.getFactorMatrix()
+        self.below = int(factor.getMumpsInfog(_NEGATIVE_PIVOTS))
+        self.at = int(factor.getMumpsInfog(_NULL_PIVOTS))
+        self.headroom = int(factor.getMumpsIcntl(_WORKSPACE))
 
     def __call__(self, b: Block, out: Block | None = None) -> Block:
         solution = solve_block(self._pc, b[:, self._free])

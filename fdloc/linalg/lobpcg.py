@@ -12,44 +12,26 @@ Why it is built this way:
   factorization would break down.
 - In a wide block the dense products are nearly all of the work. So it takes fewer and better
   steps, with W from `corrections` and without P.
+- One rank solves the small dense problems for all. On other processors LAPACK may choose another
+  basis of an eigenspace, and the ranks' parts of a vector would no longer belong together.
 """
 
 import numpy as np
 
 from fdloc import margins
-from fdloc.linalg import dense
+from fdloc.linalg import dense, ritz
 from fdloc.linalg.corrections import correct
 from fdloc.linalg.pencil import Pencil, Preconditioner, gram, residual_norms, root_mass
+from fdloc.linalg.ritz import orthonormalizer as orthonormalizer
+from fdloc.linalg.ritz import rayleigh_ritz as rayleigh_ritz
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.parallel import on_first_rank
 
-# The squared sine of the angle below which a direction counts as dependent.
-_DEPENDENT: dict[type, float] = {np.float64: 1e-9, np.float32: 1e-3}
-_DRIFT = 0.03  # of that: the error in the known Gram matrices that calls for a refresh
+_DRIFT = 0.03  # of ritz.DEPENDENT: the error in the known Gram matrices that calls for a refresh
 _WIDE = 48  # vectors
 _REFRESH = 12  # steps
 _LARGE = 100_000  # unknowns, from which fresh memory costs more than calls
-
-
-def orthonormalizer(mass: Array, norms: Array | None = None, dtype: type = np.float64) -> Array:
-    """Coefficients, as columns, of an orthonormal basis for vectors with this Gram matrix.
-
-    Dependence is judged against the squared `norms`, by default the vectors' own.
-    """
-    norms = mass.diagonal() if norms is None else norms
-    scale = 1 / np.sqrt(np.where(norms > 0, norms, np.inf))
-    weights, vectors = np.linalg.eigh(mass * scale * scale[:, None])
-    keep = weights > _DEPENDENT[dtype]
-    return scale[:, None] * vectors[:, keep] / np.sqrt(weights[keep])
-
-
-def rayleigh_ritz(stiffness: Array, mass: Array, dtype: type = np.float64) -> tuple[Array, Array]:
-    """Ascending Ritz values and their coefficient columns. Dependent vectors give fewer pairs."""
-    if len(mass) == 1 and mass[0, 0] > 0:
-        return stiffness[0] / mass[0], mass**-0.5
-    basis = orthonormalizer(mass, dtype=dtype)
-    values, vectors = np.linalg.eigh(basis.T @ stiffness @ basis)
-    return values, basis @ vectors
 
 
 def residual_target(tol: float, scale: Array, gap: Array | float) -> Array:
@@ -88,13 +70,13 @@ class Lobpcg:
         # X, then P, then W.
         self._basis: Block = np.zeros((3 * len(start), system.size), system.dtype)
         self._images: Block = np.zeros((2 * len(start), system.size), system.dtype)
-        self._width, self._directions, self._steps = len(start), 0, 0
+        self._width, self._steps = len(start), 0
         self._basis[: len(start)] = start
         if values is None:
-            self.refresh()
+            self.refresh(keep_directions=False)
         else:
-            self._projected, self.residuals = np.diag(values), np.empty(len(values))
-            self.orthogonal, self._drift = False, np.zeros_like(self._projected)
+            self._known, self.residuals = ritz.Known.exactly(values), np.empty(len(values))
+            self.orthogonal = False
             self.measure()
 
     @property
@@ -106,7 +88,7 @@ class Lobpcg:
         """One step, with new directions for the pairs that the mask `active` marks."""
         if (active & ~self._measured).any():
             self.measure()
-        known, rows = self._width + self._directions, np.flatnonzero(active & (self.residuals > 0))
+        known, rows = len(self._known.projected), np.flatnonzero(active & (self.residuals > 0))
         w = self._basis[known : known + len(rows)]
         for target, row in zip(w, rows, strict=True):
             np.multiply(self._images[row], float(self._unit / self.residuals[row]), out=target)
@@ -121,21 +103,14 @@ class Lobpcg:
             precondition(w, out=w)
             moving = rows
         stiffness, mass, new = self._independent(w, known)
-        overlap = mass[:known]
-        basis = np.eye(known + len(w), known + new.shape[1])
-        basis[:known, known:], basis[known:, known:] = -overlap @ new, new
-        projected = np.empty((known + len(w),) * 2)
-        projected[:known, :known] = self._projected
-        projected[known:], projected[:, known:] = stiffness.T, stiffness
-        columns = self._advance(projected, basis, moving)
+        dtype = self._system.dtype
+        columns, self._known = on_first_rank(
+            self._system.comm,
+            lambda: ritz.advance(self._known, stiffness, mass, new, self._width, moving, dtype),
+        )
         dense.combine(self._basis, columns)
-        # The old errors pass through the coefficients, and new ones grow with their size.
-        weighted = columns.copy()
-        weighted[known:] *= np.sqrt(mass[known:].diagonal())[:, None]
-        self._drift = columns[:known].T @ self._drift @ columns[:known]
-        self._drift += np.finfo(w.dtype).eps / 2 * weighted.T @ weighted
         self._steps, self.orthogonal = self._steps + 1, False
-        if self._steps == _REFRESH or self._drift.max() > _DRIFT * _DEPENDENT[self._system.dtype]:
+        if self._steps == _REFRESH or self._known.drift.max() > _DRIFT * ritz.DEPENDENT[dtype]:
             self.refresh()
         else:
             self.measure(slice(rows[0], rows[-1] + 1) if len(rows) else slice(None))
@@ -143,25 +118,23 @@ class Lobpcg:
     def refresh(self, keep_directions: bool = True) -> None:
         """Form the Gram matrices from scratch, which undoes any loss of orthogonality."""
         width = self._width
-        known = width + self._directions * keep_directions
+        known = len(self._known.projected) if keep_directions else width
         # Half of X at a time touches no memory beyond that of its residuals.
         at_once = width if self._system.unknowns < _LARGE else (width + 1) // 2
         parts = [self._basis[:known][k : k + at_once] for k in range(0, known, at_once)]
         stiffness, mass = np.concatenate([self._grams(part, known) for part in parts], axis=2)
-        _, vectors = rayleigh_ritz(stiffness, mass, self._system.dtype)
-        # Quotients keep the digits of small eigenvalues that stand beside huge ones.
-        values = np.sum(vectors * (stiffness @ vectors), 0) / np.sum(vectors * (mass @ vectors), 0)
-        self._width = min(width, len(values))
-        self._directions, self._projected = len(values) - self._width, np.diag(values)
+        values, vectors = on_first_rank(
+            self._system.comm, lambda: ritz.ritz_quotients(stiffness, mass, self._system.dtype)
+        )
+        self._width, self._known = min(width, len(values)), ritz.Known.exactly(values)
         dense.combine(self._basis, vectors)
         self.residuals, self._steps = np.empty(self._width), 0
-        self._drift = np.zeros((len(values),) * 2)
         self.orthogonal = bool(np.abs(mass - np.eye(known)).sum(axis=0).max() < 0.5)
         self.measure()
 
     def measure(self, rows: slice = slice(None)) -> None:
         """Compute the residuals of some pairs, by default of all."""
-        self.values = self._projected.diagonal()[: self._width].copy()
+        self.values = self._known.projected.diagonal()[: self._width].copy()
         r = self._images[: self._width][rows]
         self._system.residuals(self.x[rows], self.values[rows], r)
         self.residuals[rows] = residual_norms(self._system, r)
@@ -178,16 +151,13 @@ class Lobpcg:
     def _independent(self, w: Block, known: int, again: bool = True) -> tuple[Array, Array, Array]:
         """W's Gram matrices, and the coefficients of an orthonormal basis for what it adds."""
         stiffness, mass = self._grams(w, known + len(w))
-        overlap, norms = mass[:known], mass[known:].diagonal()
-        rest = mass[known:] - overlap.T @ overlap
-        new = orthonormalizer(rest, norms, self._system.dtype)
-        if new.shape[1] == len(w) or self._system.dtype is np.float64 or not again:
+        comm, dtype = self._system.comm, self._system.dtype
+        new = on_first_rank(comm, lambda: orthonormalizer(*ritz.remainder(mass), dtype))
+        if new.shape[1] == len(w) or dtype is np.float64 or not again:
             return stiffness, mass, new
         # In single precision the vectors still hold directions that their Gram matrix has lost.
-        dense.add(w, -overlap.T, self._basis[:known])
-        scale = np.where(norms > 0, norms, 1) ** -0.5
-        rotation = scale[:, None] * np.linalg.eigh(rest * scale * scale[:, None])[1]
-        dense.combine(w, rotation)
+        dense.add(w, -mass[:known].T, self._basis[:known])
+        dense.combine(w, on_first_rank(comm, lambda: ritz.principal_axes(*ritz.remainder(mass))))
         return self._independent(w, known, again=False)
 
     def _grams(self, block: Block, rows: int) -> tuple[Array, Array]:
@@ -196,17 +166,3 @@ class Lobpcg:
         self._system.apply(block, (self._images[:k], self._images[k : 2 * k]))
         both = gram(self._system, self._basis[:rows], self._images[: 2 * k])
         return both[:, :k], both[:, k:]
-
-    def _advance(self, stiffness: Array, basis: Array, active: Array) -> Array:
-        """Rayleigh–Ritz in an orthonormal basis that begins with X. Gives the new X and P."""
-        width = self._width
-        values, vectors = np.linalg.eigh(basis.T @ stiffness @ basis)
-        # `dense.combine` is most accurate near the identity.
-        vectors *= np.copysign(1, vectors.diagonal())
-        # P spans what the active vectors have moved by, as far as that lies outside the new X.
-        moves = vectors[width:, width:].T @ vectors[width:, active]
-        p = np.linalg.qr(moves)[0] if moves.size else moves[:, :0]
-        self._directions = p.shape[1]
-        self._projected = np.diag(values[: width + self._directions])
-        self._projected[width:, width:] = p.T @ (values[width:, None] * p)
-        return basis @ np.hstack([vectors[:, :width], vectors[:, width:] @ p])

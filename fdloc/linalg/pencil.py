@@ -1,5 +1,6 @@
 """What an iteration sees of a problem: two matrices that act on blocks of vectors."""
 
+import math
 from typing import Any, Protocol
 
 import numpy as np
@@ -88,13 +89,11 @@ def dots(system: Pencil, x: Block, y: Block) -> Array:
 def residual_norms(system: Pencil, r: Block) -> Array:
     """The L² norms of the functions that the rows of r stand for, by the lumped mass matrix."""
     mass = system.lumped_mass
-    return (dots(system, r, r) / mass if mass.ndim == 0 else dots(system, r, r / mass)) ** 0.5
+    return np.sqrt(dots(system, r, r) / mass if mass.ndim == 0 else dots(system, r, r / mass))
 
 
 def root_mass(system: Pencil) -> float:
     """About the Euclidean norm of a residual whose L² norm is one. Equal on all ranks."""
     mass = system.lumped_mass
-    return (
-        float(mass if mass.ndim == 0 else system.comm.allreduce(mass.max(initial=0), MPI.MAX))
-        ** 0.5
-    )
+    largest = mass if mass.ndim == 0 else system.comm.allreduce(mass.max(initial=0), MPI.MAX)
+    return math.sqrt(largest)

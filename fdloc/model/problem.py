@@ -1,5 +1,6 @@
 """A potential on a domain, discretized with Q1 elements on refinements of the ε-mesh."""
 
+import copy
 import math
 import numbers
 import os
@@ -16,7 +17,7 @@ from fdloc.model.model import Model
 from fdloc.model.potential import Potential, PotentialSum, StoredFormula, is_formula, values_on
 from fdloc.runtime import checks, memory
 from fdloc.runtime.arrays import Array
-from fdloc.runtime.parallel import together
+from fdloc.runtime.parallel import agreed, private, together
 
 _WINDOW = {1: 32, 2: 32, 3: 16}  # ε-cells along each axis that even one localized state needs
 
@@ -78,12 +79,11 @@ class Problem:
             _check_size(place)
             shared = terms.cells if self.comm.size > 1 else None
             digest = shared and zlib.crc32(shared.values.data)
-            descriptions.append((digest, tiles, self.refinements, self.boundary))
-        if len(set(descriptions)) > 1:
-            raise ValueError(
-                "the ranks were given different problems; draw the potential from one seed, or "
-                "pass comm=MPI.COMM_SELF to let each rank solve its own"
+            descriptions.append(
+                (digest, shared and shared.box, tiles, self.refinements, self.boundary)
             )
+        if len(set(descriptions)) > 1:
+            terms = _reconciled(terms, descriptions, private(self.comm))
         self._model = model = Model(place, terms)
         self.box, self.dim, self.cell_values = model.box, model.dim, model.cell_values
 
@@ -177,6 +177,22 @@ def require_unknowns(unknowns: int, count: int = 1) -> None:
             f"count must be at most the number of unknowns, {unknowns}, got {count}; "
             "ask for fewer states or refine further"
         )
+
+
+def _reconciled(terms: PotentialSum, descriptions: list[Any], comm: MPI.Comm) -> PotentialSum:
+    """Rank 0's cell values, if the ranks' problems differ only as their processors round."""
+    values = None
+    if terms.cells is not None and len({each[1:] for each in descriptions}) == 1:
+        values = agreed(comm, terms.cells.values, min(terms.cells.box.spacing) ** -2)
+    if terms.cells is None or values is None:
+        raise ValueError(
+            "the ranks were given different problems; draw the potential from one seed, or "
+            "pass comm=MPI.COMM_SELF to let each rank solve its own"
+        )
+    values.flags.writeable = False
+    cells = copy.copy(terms.cells)
+    cells.values = values
+    return PotentialSum(cells, terms.formulas)
 
 
 def _check_size(domain: Domain) -> None:

@@ -1,17 +1,23 @@
-"""An ensemble's CSV file, to which every rank appends its draws as they finish."""
+"""An ensemble's CSV file, to which every rank appends its draws as they finish.
+
+Without file locks, rows from two nodes could overwrite each other. There each rank keeps a part of
+its own beside the table, until the run ends or the next one begins.
+"""
 
 import fcntl
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.atomic import replacing
+from fdloc.runtime.locks import own_file, own_files
+
+_PART = ".rows"
 
 
 def _settings_of(path: Path) -> Path:
@@ -24,7 +30,14 @@ def _has_rows(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         header = file.readline()
-        return bool(header and (file.read(1) or not header.startswith(b"seed,converged,")))
+        more = file.read(1) or own_files(path, _PART)
+        return bool(header and (more or not header.startswith(b"seed,converged,")))
+
+
+def _write(file: TextIO, row: Sequence[Any]) -> None:
+    file.write(",".join(map(str, row)) + "\n")
+    file.flush()
+    os.fsync(file.fileno())
 
 
 def witness_seed(path: Path, default: int) -> int:
@@ -37,16 +50,20 @@ def witness_seed(path: Path, default: int) -> int:
 
 
 class Journal:
-    """The rows in `path`, and beside it in `path`.json the parameters that they were made with."""
+    """The rows in `path`, and beside it in `path`.json the parameters that they were made with.
 
-    def __init__(self, path: Path, columns: Sequence[str]) -> None:
-        self._path, self._columns = path, list(columns)
-        self._settings = _settings_of(path)
+    The run must hold `locks.exclusive` on the path. `shared` says whether several ranks append.
+    """
+
+    def __init__(self, path: Path, columns: Sequence[str], shared: bool = True) -> None:
+        self._path, self._columns, self._shared = path, list(columns), shared
+        self._settings, self._part = _settings_of(path), own_file(path, _PART)
 
     def start(self, parameters: Mapping[str, Any]) -> None:
         """Begin the files, or check that they belong to a run with these parameters."""
         parameters = json.loads(json.dumps(parameters, default=lambda number: number.item()))
         if not _has_rows(self._path):
+            self._remove_parts()  # of a table that was deleted
             with replacing(self._settings) as scratch:
                 scratch.write_text(
                     json.dumps({"format_version": 1, "parameters": parameters}, indent=1)
@@ -68,26 +85,24 @@ class Journal:
                     f"{stored.get(name)}, and is now {parameters.get(name)}; {advice}"
                 )
 
-    @contextmanager
-    def exclusive(self) -> Iterator[None]:
-        """Keep a second run away from these files."""
-        with self._settings.open("r+") as file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"another run is writing {self._path}") from None
-            yield
-
     def append(self, row: Sequence[Any]) -> None:
         """Add a row and wait until it is on the disk."""
-        with self._path.open("a") as file:
-            fcntl.lockf(file, fcntl.LOCK_EX)
-            file.write(",".join(map(str, row)) + "\n")
-            file.flush()
-            os.fsync(file.fileno())
+        with self._path.open("a") as table:
+            if not table.tell():
+                raise FileNotFoundError(
+                    f"{self._path} has been deleted, or lies on a disk that the nodes do not share"
+                )
+            try:
+                if self._shared:
+                    fcntl.lockf(table, fcntl.LOCK_EX)
+            except OSError:
+                with self._part.open("a") as part:
+                    _write(part, row)
+            else:
+                _write(table, row)
 
     def tidy(self) -> Array:
-        """Sort the rows by seed, drop one that a kill cut short, and return them."""
+        """Gather and sort the rows, drop those that a kill cut short, and return them."""
         header, *lines = self._path.read_text(encoding="utf-8-sig").split("\n")
         if header.split(",") != self._columns:
             raise ValueError(
@@ -96,7 +111,10 @@ class Journal:
         kinds = {"seed": np.uint64, "converged": np.int8}
         dtype = np.dtype([(name, kinds.get(name, float)) for name in self._columns])
         rows = {}
-        for number, line in enumerate(lines[:-1], 2):
+        numbered = [(self._path, *each) for each in enumerate(lines[:-1], 2)]
+        for part in own_files(self._path, _PART):
+            numbered += [(part, *each) for each in enumerate(part.read_text().split("\n")[:-1], 1)]
+        for path, number, line in numbered:
             try:
                 if line.strip():
                     cells = line.split(",")
@@ -106,10 +124,15 @@ class Journal:
                     )
             except (ValueError, OverflowError):
                 raise ValueError(
-                    f"cannot resume {self._path}: line {number} is damaged; delete that line"
+                    f"cannot resume {path}: line {number} is damaged; delete that line"
                 ) from None
         self._rewrite([rows[seed][0] for seed in sorted(rows)])
+        self._remove_parts()
         return np.array([rows[seed][1] for seed in sorted(rows)], dtype)
+
+    def _remove_parts(self) -> None:
+        for part in own_files(self._path, _PART):
+            part.unlink()
 
     def _rewrite(self, lines: list[str]) -> None:
         with replacing(self._path) as scratch:

@@ -24,6 +24,19 @@ with explaining_missing():
 __all__ = ["PETSc", "SLEPc", "fd", "get_level"]
 
 
+def require_real_doubles(scalar: type) -> None:
+    """Refuse a PETSc that was built for another type of number."""
+    if np.dtype(scalar) != np.float64:
+        raise ImportError(
+            f"fdloc needs PETSc in real double precision, but this one is built for "
+            f"{np.dtype(scalar).name}; use a Firedrake whose PETSc is configured with "
+            "--with-scalar-type=real and --with-precision=double"
+        )
+
+
+require_real_doubles(PETSc.ScalarType)
+
+
 def whole_boundary(mesh: Any) -> list[str]:
     """The names of all boundary parts: "on_boundary" leaves out an extruded mesh's ends."""
     ends = mesh.extruded and not mesh.extruded_periodic

@@ -1,12 +1,19 @@
-"""The on-disk cache for compiled kernels and their element matrices."""
+"""The on-disk cache for compiled kernels and their element matrices.
+
+An entry's name holds a digest of its bytes. So one rename publishes both, processes may race for
+an entry freely, and a damaged library is noticed before loading it would crash Python.
+"""
 
 import hashlib
 import logging
 import os
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+
+from fdloc.runtime.atomic import replacing
 
 logger = logging.getLogger(__name__)
 
@@ -18,23 +25,40 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
 
 def _folder() -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("FDLOC_CACHE_DIR") or Path(home, "fdloc"))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return Path(_scratch().name)
-    return folder if os.access(folder, os.W_OK) else Path(_scratch().name)
+    return Path(os.environ.get("FDLOC_CACHE_DIR") or Path(home, "fdloc")).absolute()
 
 
-def cached(name: str, key: str, make: Callable[[Path], None]) -> Path:
-    """The cached file for `key`, written by `make` if it is missing.
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
 
-    It appears by an atomic rename, so ranks and other processes may race for it freely.
+
+def _intact(pattern: str) -> Path | None:
+    with suppress(OSError):
+        for path in sorted(_folder().glob(pattern)):
+            with suppress(OSError):
+                if _digest(path.read_bytes()) == path.name.split("-")[2]:
+                    return path
+    return None
+
+
+def cached(name: str, key: str, make: Callable[[Path], None], maker: str | None = "") -> Path:
+    """The cached file for `key`, written by `make` if it is missing or damaged.
+
+    `maker` is the version of the tool that makes it, or None to accept the work of any. If the
+    cache cannot be written, a new file lasts only as long as this process.
     """
-    path = _folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:20]}-{name}"
-    if not path.exists():
-        logger.info("compiling kernels (once; they are cached in %s)", path.parent)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            make(Path(scratch, name))
-            os.replace(Path(scratch, name), path)
+    subject, version = _digest(os.fsencode(key)), _digest(os.fsencode(maker or ""))
+    if path := _intact(f"{subject}-{'*' if maker is None else version}-*-{name}"):
+        return path
+    logger.info("compiling kernels (once; they are cached in %s)", _folder())
+    make(made := Path(tempfile.mkdtemp(dir=_scratch().name), name))
+    data = made.read_bytes()
+    path = _folder() / f"{subject}-{version}-{_digest(data)}-{name}"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as scratch:
+            scratch.write_bytes(data)
+    except OSError as error:
+        logger.info("%s is not kept for later runs: %s", name, error)
+        return made
     return path

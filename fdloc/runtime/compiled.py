@@ -10,7 +10,7 @@ import platform
 import shlex
 import subprocess
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +35,20 @@ def _processor() -> str:
         return platform.machine() + next(features, "")
 
 
-def _compile(source: Path, flags: list[str], target: Path) -> None:
-    compiler = shlex.split(os.environ.get("CC") or "cc")
+@cache
+def _version(compiler: tuple[str, ...]) -> str | None:
+    """How a compiler describes itself. None on a node that lacks it, where a warm cache will do."""
+    command, environment = [*compiler, "--version"], {**os.environ, "LC_ALL": "C"}
+    try:
+        run = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, env=environment, check=False
+        )
+    except OSError:
+        return None
+    return os.fsdecode(run.stdout)
+
+
+def _compile(compiler: tuple[str, ...], source: Path, flags: list[str], target: Path) -> None:
     for tuning in (["-march=native"], ["-mcpu=native"], []):
         command = [
             *compiler,
@@ -60,9 +72,17 @@ def load(source: Path, signatures: Mapping[str, str], dtype: type, dim: int = 0)
     """A C file's functions. A signature has a letter for each pointer, long and double."""
     flags = [*_FLAGS, f"-DDIM={dim}", f"-DREAL={'float' if dtype is np.float32 else 'double'}"]
     texts = (path.read_text(encoding="utf-8") for path in (source, _HEADER))
-    key = "".join(texts) + _processor() + " ".join(flags)
-    path = cached(f"{source.stem}.so", key, lambda target: _compile(source, flags, target))
-    library = ctypes.CDLL(str(path))
+    compiler = tuple(shlex.split(os.environ.get("CC", ""))) or ("cc",)
+    key = "".join(texts) + _processor() + shlex.join([*compiler, *flags])
+    make = partial(_compile, compiler, source, flags)
+    path = cached(f"{source.stem}.so", key, make, _version(compiler))
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        raise RuntimeError(
+            f"cannot load a compiled kernel ({error}); set FDLOC_CACHE_DIR to a new folder, on a "
+            "file system that allows running programs"
+        ) from error
     for name, signature in signatures.items():
         getattr(library, name).argtypes = [_TYPES[letter] for letter in signature]
         getattr(library, name).restype = None

@@ -1,8 +1,12 @@
 """The MPI launch, as the environment tells it before MPI has started."""
 
 import os
+import re
 import sys
+from functools import cache
 from importlib import import_module
+
+_RANK = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 
 
 def _first_set(*names: str) -> int | None:
@@ -13,7 +17,25 @@ def _first_set(*names: str) -> int | None:
 
 def launched_rank() -> int:
     """This process' rank under mpiexec or srun, and 0 without them."""
-    return _first_set("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK") or 0
+    return _first_set(*_RANK) or 0
+
+
+def may_have_peers() -> bool:
+    """Whether this process may be one of several ranks. PMIx tells only its number."""
+    if (size := _first_set("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")) is not None:
+        return size > 1
+    return _first_set(*_RANK) is not None or (_first_set("SLURM_STEP_NUM_TASKS") or 1) > 1
+
+
+def tasks_on_node() -> int:
+    """How many processes the launcher has put on this node, whether or not MPI joins them."""
+    if count := _first_set("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS"):
+        return count
+    node, runs = _first_set("SLURM_NODEID") or 0, os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")
+    for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", runs):  # such as 4(x2),3
+        if (node := node - int(nodes or 1)) < 0:
+            return max(int(tasks), 1)
+    return 1
 
 
 def is_command() -> bool:
@@ -23,10 +45,15 @@ def is_command() -> bool:
 
 
 def prepare_ranks(always: bool = False) -> None:
-    """Import Firedrake now if there are several ranks.
+    """Do now what needs all ranks of the launch, if there are several.
 
-    Its import is collective over all ranks. Left until one rank happens to need it, it would hang.
+    Firedrake's import is collective. Left until one rank happens to need it, it would hang.
     """
-    size = _first_set("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS") or 1
-    if always or size > 1:
-        import_module("fdloc.runtime.backend")
+    if always or may_have_peers():
+        _start()
+
+
+@cache
+def _start() -> None:
+    backend = import_module("fdloc.runtime.backend")
+    import_module("fdloc.runtime.memory").divide_among(backend.fd.COMM_WORLD)

@@ -1,26 +1,58 @@
 """Refuse work that cannot fit in memory before starting it."""
 
-import os
+import math
 import resource
+from collections import Counter
+from collections.abc import Hashable
 from functools import cache
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import psutil
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_RANKS_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
+from fdloc.runtime import cgroups
+from fdloc.runtime.launch import tasks_on_node
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_agreed: float | None = None
+
+
+def _limits() -> dict[Hashable, int]:
+    """The bytes of the node and of each control group, under keys that its processes share."""
+    limits: dict[Hashable, int] = {"node": psutil.virtual_memory().total}
+    for path, size in cgroups.memory_limits().items():
+        limits[path.stat().st_ino] = size  # in two containers, one path is two groups
+    return limits
+
+
+def _ulimit() -> float:
+    own = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return own if own > 0 else math.inf
+
+
+def divide_among(comm: "MPI.Comm") -> None:
+    """Divide each limit among the ranks under it, and give all ranks the least share. Collective.
+
+    Nodes may differ in their memory and their number of ranks, and all must refuse alike.
+    """
+    from mpi4py import MPI
+
+    global _agreed
+    if comm.size == 1:
+        return
+    limits, node = _limits(), comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks = Counter(key for keys in node.allgather(list(limits)) for key in keys)
+    node.Free()
+    share = min(size / ranks[key] for key, size in limits.items())
+    _agreed = min(comm.allgather(min(share, _ulimit())))
+    capacity.cache_clear()
 
 
 @cache
 def capacity() -> float:
-    """Bytes that this rank may use: its share of the machine or container, within its ulimit."""
-    limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    sharing = max(int(os.environ.get(name) or 1) for name in _RANKS_ON_NODE)
-    own = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return min(min(limits) / sharing, own if own > 0 else float("inf"))
+    """Bytes that this rank may use: its share of the node or job, within its ulimit."""
+    return min(_agreed or min(_limits().values()) / tasks_on_node(), _ulimit())
 
 
 def require(size: float, what: str, advice: str = "use fewer cells or refinements") -> None:

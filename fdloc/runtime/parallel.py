@@ -8,11 +8,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from threadpoolctl import ThreadpoolController
 
 from fdloc.runtime.arrays import Array
 
 R = TypeVar("R")
+
+_ROUNDING = 1e-12  # relative: what processors may differ by after a few calls of exp or an FFT
 
 
 @cache
@@ -23,6 +26,8 @@ def _duplicates() -> int:
 
 def private(comm: MPI.Comm) -> MPI.Comm:
     """The same ranks, where no message of the user's can meet one of fdloc's. Collective."""
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise TypeError(f"comm must be an mpi4py communicator that holds this rank, got {comm!r}")
     if comm.size == 1:
         return MPI.COMM_SELF
     if (duplicate := comm.Get_attr(_duplicates())) is None:
@@ -79,9 +84,32 @@ def on_first_rank(comm: MPI.Comm, function: Callable[[], R]) -> R:
     """
     if comm.size == 1:
         return function()
-    with together(comm):
-        result = function() if comm.rank == 0 else None
-    return comm.bcast(result)
+    if comm.rank:
+        failure, result = comm.bcast(None)
+        if failure is not None:
+            raise failure
+        return result
+    try:
+        result = function()
+    except Exception as error:
+        comm.bcast((_portable(error), None))
+        raise
+    return comm.bcast((None, result))[1]  # a copy, laid out in memory as the others' are
+
+
+def from_first_rank(comm: MPI.Comm, value: R) -> R:
+    """Rank 0's version of something that all ranks have computed. It may exceed 2 GB."""
+    return value if comm.size == 1 else pkl5.Intracomm(comm).bcast(value)
+
+
+def agreed(comm: MPI.Comm, values: Array, scale: float) -> Array | None:
+    """Rank 0's array, if each rank's equals it but for rounding. They must have one shape.
+
+    Entries smaller than `scale` may come from cancellation, and count as that large.
+    """
+    first = from_first_rank(comm, values)
+    close = np.allclose(values, first, _ROUNDING, _ROUNDING * scale)
+    return first if all(comm.allgather(close)) else None
 
 
 @cache

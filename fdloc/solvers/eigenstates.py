@@ -82,6 +82,8 @@ def eigenstates(
             if certify and solution.converged:
                 solution, proved = certified(snapshot.system, task, solution)
         failure = _failure(snapshot, task, solution, method)
+    found = solution, proved, failure, task.history
+    solution, proved, failure, history = snapshot.common(found)
     result = Eigenstates(
         problem=problem,
         method=method,
@@ -91,7 +93,7 @@ def eigenstates(
         _fields=solution.fields.signed(),
         eigenvalues=solution.values,
         residuals=solution.residuals / task.scale(solution.values),
-        history=tuple(task.history),
+        history=tuple(history),
         certified=proved,
     )
     if failure is not None:

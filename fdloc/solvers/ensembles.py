@@ -14,11 +14,11 @@ from fdloc.model.box import Box
 from fdloc.model.problem import Problem, model_of
 from fdloc.results import figures
 from fdloc.results.journal import Journal, witness_seed
-from fdloc.runtime import checks
+from fdloc.runtime import checks, locks
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.atomic import PICTURE_SUFFIXES, PathLike, writable
 from fdloc.runtime.errors import ConvergenceError
-from fdloc.runtime.parallel import on_first_rank, together
+from fdloc.runtime.parallel import on_first_rank, private, together
 from fdloc.solvers.eigenstates import eigenstates
 from fdloc.solvers.ground_state import ground_state
 
@@ -85,6 +85,7 @@ def ensemble(
         raise ValueError("certify is for eigenstates; ground states with delta are always checked")
     else:
         options["delta"] = checks.real("delta", delta, 0)
+    comm = private(comm)
     target = on_first_rank(comm, lambda: writable(path))
     figure = on_first_rank(
         comm, lambda: writable(plot or target.with_suffix(".png"), PICTURE_SUFFIXES)
@@ -98,13 +99,13 @@ def ensemble(
         )
 
     with ExitStack() as lock:
+        on_first_rank(comm, lambda: lock.enter_context(locks.exclusive(target)))
         first = on_first_rank(comm, lambda: witness_seed(target, wanted[0]))
         described = on_first_rank(comm, lambda: _described(problem_of(first)))
-        journal = Journal(target, _columns(options, len(described["cells"])))
+        journal = Journal(target, _columns(options, len(described["cells"])), comm.size > 1)
 
         def prepare() -> set[int]:
             journal.start({"witness_seed": first, **options, **described})
-            lock.enter_context(journal.exclusive())
             return set(journal.tidy()["seed"].tolist())
 
         done = on_first_rank(comm, prepare)

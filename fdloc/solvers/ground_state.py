@@ -78,6 +78,7 @@ def ground_state(
         else:
             found = inverse_iteration(snapshot.system, goal, initial, steps)
         reason = flaw(snapshot, found, goal.scale, tol)
+    found, reason, history = snapshot.common((found, reason, goal.history))
     result = GroundState(
         problem=problem,
         method=method,
@@ -89,7 +90,7 @@ def ground_state(
         energy=found.state.energy,
         chemical_potential=found.state.chemical_potential,
         residual=found.residual / found.state.scale,
-        history=tuple(goal.history),
+        history=tuple(history),
     )
     if reason is not None:
         raise ConvergenceError(reason, result)

@@ -62,7 +62,7 @@ def iterated(snapshot: Snapshot, power: int) -> Fields:
                     f"power={power} leaves the range of floating point; lower it, or use "
                     "landscapes.randomized, which works with logarithms"
                 )
-    return system.fields(x)
+    return snapshot.common(system.fields(x))
 
 
 def landscape(problem: Problem, power: int = 1) -> Any:

@@ -1,18 +1,21 @@
 """A problem as one solve sees it."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from fdloc.model.model import Model
 from fdloc.model.problem import Problem, require_unknowns, solvable
 from fdloc.model.scale import Scale
+from fdloc.runtime.parallel import from_first_rank
 from fdloc.systems.stencil.system import StencilSystem
 from fdloc.systems.system import System
 
 if TYPE_CHECKING:
     from fdloc.model.discrete import Survey
+
+T = TypeVar("T")
 
 
 class Snapshot:
@@ -46,6 +49,11 @@ class Snapshot:
             return self.assembled()
         require_unknowns((system := StencilSystem(self.lattice, self.comm)).unknowns)
         return system
+
+    def common(self, found: T) -> T:
+        """Rank 0's result, where the box is so thin that each rank has iterated on its own."""
+        repeated = self.lattice is not None and self.lattice.sharing(self.comm).size == 1
+        return from_first_rank(self.comm, found) if repeated else found
 
     def assembled(self) -> System:
         """Firedrake's matrices."""

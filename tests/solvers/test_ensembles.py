@@ -1,4 +1,7 @@
 import csv
+import errno
+import fcntl
+import os
 import signal
 import subprocess
 import sys
@@ -10,6 +13,7 @@ import pytest
 from reference import run
 
 import fdloc
+from fdloc.results.journal import Journal
 
 COMMAND = ["-m", "fdloc", "ensemble", "--dim", "1", "--level", "7", "--count", "2", "-o"]
 
@@ -107,3 +111,56 @@ def test_a_run_that_failed_at_once_does_not_block_the_next(tmp_path):
     with pytest.raises(ValueError, match="unknowns"):
         fdloc.ensemble(draw, 2, tmp_path / "draws.csv", count=5000)
     assert len(fdloc.ensemble(draw, 2, tmp_path / "draws.csv", count=2)) == 2
+
+
+def refuse_locks(monkeypatch, code=errno.ENOSYS):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(fcntl, "lockf", refuse)
+
+
+@pytest.mark.parametrize("code", [None, errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_second_run_is_refused_even_before_the_first_row(tmp_path, monkeypatch, code):
+    if code:
+        refuse_locks(monkeypatch, code)
+    path = tmp_path / "draws[1].csv"
+
+    def intruding(seed):
+        with pytest.raises(ValueError, match="another run is writing"):
+            fdloc.ensemble(draw, [0, 5], path, count=1, refinements=2)
+        return draw(seed)
+
+    table = fdloc.ensemble(intruding, 2, path, count=1, refinements=0)
+    exact = [oracle.eigenvalues(draw(seed).values, 0, 1)[0] for seed in (0, 1)]
+    assert table["eigenvalue_1"] == pytest.approx(exact, rel=1e-8)
+    assert len(path.read_text().splitlines()) == 3
+    assert {each.suffix for each in tmp_path.iterdir()} == {".csv", ".json", ".png"}
+
+
+def test_rows_that_ranks_wrote_without_locks_survive_a_kill(tmp_path, monkeypatch):
+    whole = fdloc.ensemble(draw, 4, path := tmp_path / "draws.csv", count=1)
+    text = path.read_text()
+    header, *rows = (line.split(",") for line in text.splitlines())
+    refuse_locks(monkeypatch)
+
+    def killed_run():
+        path.write_text(",".join(header) + "\n")
+        for row in rows[:3]:
+            Journal(path, header).append(row)
+
+    killed_run()
+    with max(tmp_path.glob("*.rows")).open("a") as part:
+        part.write("3,1,17.")
+    with pytest.raises(ValueError, match="refinements was 2"):
+        fdloc.ensemble(draw, 4, path, count=1, refinements=1)
+    calls = []
+    table = fdloc.ensemble(lambda seed: calls.append(seed) or draw(seed), 4, path, count=1)
+    assert calls == [0, 3] and np.array_equal(table, whole) and path.read_text() == text
+    assert not any(tmp_path.glob("*.rows"))
+
+    killed_run()
+    path.unlink()
+    fdloc.ensemble(draw, [9], path, count=1, refinements=1)
+    assert len(path.read_text().splitlines()) == 2

@@ -13,6 +13,7 @@ from fdloc.linalg.pencil import dots, gram, residual_norms
 from fdloc.results.steps import Step
 from fdloc.runtime import checks
 from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.parallel import on_first_rank
 from fdloc.solvers.block import starts
 from fdloc.solvers.block.supports import LocalFunctions, Pack, Tiles
 from fdloc.solvers.eigen.solution import Solution, Task
@@ -166,7 +167,7 @@ class _Steps:
             groups = (phi[first : first + 4] for first in range(0, len(phi), 4))
             parts = [[gram(self._system, y, phi) for y in self._system.apply(x)] for x in groups]
             stiffness, mass = np.concatenate(parts, axis=1)
-        values, alpha = rayleigh_ritz(stiffness, mass)
+        values, alpha = on_first_rank(self._system.comm, lambda: rayleigh_ritz(stiffness, mass))
         self._require(len(values))
         return values, alpha
 
@@ -199,7 +200,8 @@ class _Steps:
             basis.append(self._before.packed(pack))
         images = [self._system.apply(y) for y in basis]
         grams = np.array([[[pack.sums(y, z) for z in pair] for pair in images] for y in basis])
-        lowest = np.array([rayleigh_ritz(*each)[1][:, 0] for each in grams.transpose(3, 2, 0, 1)])
+        pairs = (rayleigh_ritz(*each) for each in grams.transpose(3, 2, 0, 1))
+        lowest = on_first_rank(self._system.comm, lambda: np.array([c[:, 0] for _, c in pairs]))
         return np.sum([pack.spread(c) * y for c, y in zip(lowest.T, basis, strict=True)], axis=0)
 
     def _require(self, independent: int) -> None:

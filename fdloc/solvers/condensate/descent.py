@@ -18,6 +18,7 @@ from fdloc.linalg.probe import Undecided, state_below
 from fdloc.model.scale import Scale
 from fdloc.results.steps import DescentStep
 from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.parallel import on_first_rank
 from fdloc.systems.system import Modified, Operators
 
 logger = logging.getLogger(__name__)
@@ -226,8 +227,13 @@ class Descent:
             up + delta * q3,
             pp / 2 + delta * q4 / 4 - state.energy,
         ])  # fmt: skip
-        derivative = np.convolve(polynomial.polyder(change), [1, 0, 1]) - 4 * np.r_[0, change]
-        t = np.r_[np.roots(derivative[4::-1]).real, 0.0, 1e8]
-        best = t[np.argmin(polynomial.polyval(t, change) / (1 + t * t) ** 2)]
+        best = on_first_rank(system.comm, lambda: _lowest_point(change))
         self.state = Condensate(system, self._goal, state.u + best * p)
         return tangent
+
+
+def _lowest_point(change: Array) -> float:
+    """The t that minimizes change(t)/(1 + t²)², for a polynomial of degree four."""
+    derivative = np.convolve(polynomial.polyder(change), [1, 0, 1]) - 4 * np.r_[0, change]
+    t = np.r_[np.roots(derivative[4::-1]).real, 0.0, 1e8]
+    return float(t[np.argmin(polynomial.polyval(t, change) / (1 + t * t) ** 2)])

@@ -1,5 +1,7 @@
 """The global reference: SLEPc's Krylov–Schur with shift-and-invert, on Firedrake's matrices."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -42,10 +44,11 @@ def _verified(system: System, task: Task) -> tuple[Lobpcg, bool]:
     """Collect eigenvectors from repeated solves, until the inertia shows that none is missing."""
     matrices = [petsc_matrix(rows, system.comm) for rows in system.rows()]
     target = task.floor - 100 * task.scale.least  # min V itself can be an eigenvalue
-    found, values = np.empty((0, system.size)), np.empty(0)
+    found, values, headroom = np.empty((0, system.size)), np.empty(0), None
     for seed in range(task.count + 10):
         wanted = min(task.count + seed, system.unknowns // 3)
-        vectors, pending = _krylov_schur(system, matrices, target, wanted, task.tol, seed)
+        with _workspace(headroom):
+            vectors, pending = _krylov_schur(system, matrices, target, wanted, task.tol, seed)
         if len(found) + len(vectors):
             block = Lobpcg(system, np.vstack([found, vectors]))  # which drops the duplicates
             found, values = block.x, block.values
@@ -55,8 +58,22 @@ def _verified(system: System, task: Task) -> tuple[Lobpcg, bool]:
             ):
                 return block, True
         if len(vectors) < wanted and (above := [value for value in pending if value > target]):
-            target = _closer(system, target, above, values)
+            target, headroom = _closer(system, target, above, values) or (target, headroom)
     return Lobpcg(system, np.vstack([found, random_block(system, task.count)])), False
+
+
+@contextmanager
+def _workspace(headroom: int | None) -> Iterator[None]:
+    """Give SLEPc's MUMPS the room that a target has needed, unless the user has chosen it."""
+    options, name = PETSc.Options("fdloc_st_"), "mat_mumps_icntl_14"
+    if headroom is None or options.hasName(name):
+        yield
+        return
+    options[name] = headroom
+    try:
+        yield
+    finally:
+        del options[name]
 
 
 def _krylov_schur(
@@ -78,6 +95,8 @@ def _krylov_schur(
     eps.setDimensions(wanted, max(40, 3 * wanted))
     eps.setTolerances(min(tol, 1e-9), _RESTARTS)
     eps.setMonitor(monitor)
+    # By default each rank solves the projected problem, and other processors may do so differently.
+    eps.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
     eps.getST().setType("sinvert")
     eps.getST().getKSP().setType("preonly")
     pc = eps.getST().getKSP().getPC()
@@ -100,12 +119,19 @@ def _krylov_schur(
     return vectors, pending
 
 
-def _closer(system: System, target: float, ritz: list[float], found: Array) -> float:
-    """A target just below the Ritz values, if the inertia shows that it passes no unknown state."""
+def _closer(
+    system: System, target: float, ritz: list[float], found: Array
+) -> tuple[float, int] | None:
+    """A target just below the Ritz values, if the inertia shows that it passes no unknown state.
+
+    With it comes the headroom of its factorization.
+    """
     lowest, *others = sorted(ritz)
     step = max(min(others, default=lowest) - lowest, 1e-4 * (lowest - target))
     while (tried := lowest - step) > target:
-        if Factor(system, tried).below == np.count_nonzero(found < tried):
-            return tried
+        factor = Factor(system, tried)
+        if factor.below == np.count_nonzero(found < tried) and not factor.at:
+            return tried, factor.headroom
+        del factor  # before the next one takes as much memory
         step *= 5
-    return target
+    return None
