@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import fdloc
 from fdloc.model.gallery import FAMILIES
-from fdloc.model.potential import Potential
+from fdloc.model.potential import Potential, PotentialSum
 from fdloc.model.problem import Problem, model_of
 from fdloc.results.result import Eigenstates, GroundState
 from fdloc.runtime import checks
@@ -33,7 +33,7 @@ def _refuse(arguments: Namespace, names: Sequence[str], reason: str) -> None:
         raise ValueError(f"--{name.replace('_', '-')} {reason}")
 
 
-def _potential(arguments: Namespace, seed: int | None = None) -> Potential:
+def _potential(arguments: Namespace, seed: int | None = None) -> Potential | PotentialSum:
     place = {
         name: v[0] if len(v) == 1 else v
         for name, v in _given(arguments, "lengths", "origin").items()

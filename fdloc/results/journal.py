@@ -17,6 +17,8 @@ from fdloc.runtime.arrays import Array
 from fdloc.runtime.atomic import replacing
 from fdloc.runtime.locks import own_file, own_files
 
+CHECKSUM = "the checksum of the potential"
+
 _PART = ".rows"
 
 
@@ -40,13 +42,18 @@ def _write(file: TextIO, row: Sequence[Any]) -> None:
     os.fsync(file.fileno())
 
 
-def witness_seed(path: Path, default: int) -> int:
-    """The seed whose potential identifies the run in `path`, or `default` for a new run."""
+def witness(path: Path, default: int) -> tuple[int, str | None]:
+    """The seed whose potential identifies the run in `path`, and that potential's checksum.
+
+    A new run gets the `default` seed.
+    """
     try:
-        stored = json.loads(_settings_of(path).read_text())["parameters"]["witness_seed"]
-        return int(stored) if _has_rows(path) else default
+        stored = json.loads(_settings_of(path).read_text())["parameters"]
+        if _has_rows(path):
+            return int(stored["witness_seed"]), stored.get(CHECKSUM)
     except (OSError, ValueError, KeyError, TypeError):
-        return default
+        pass
+    return default, None
 
 
 class Journal:

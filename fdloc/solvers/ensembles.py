@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from numbers import Integral
 from typing import Any
 
@@ -13,7 +13,7 @@ from mpi4py import MPI
 from fdloc.model.box import Box
 from fdloc.model.problem import Problem, model_of
 from fdloc.results import figures
-from fdloc.results.journal import Journal, witness_seed
+from fdloc.results.journal import CHECKSUM, Journal, witness
 from fdloc.runtime import checks, locks
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.atomic import PICTURE_SUFFIXES, PathLike, writable
@@ -100,8 +100,8 @@ def ensemble(
 
     with ExitStack() as lock:
         on_first_rank(comm, lambda: lock.enter_context(locks.exclusive(target)))
-        first = on_first_rank(comm, lambda: witness_seed(target, wanted[0]))
-        described = on_first_rank(comm, lambda: _described(problem_of(first)))
+        first, checksum = on_first_rank(comm, lambda: witness(target, wanted[0]))
+        described = on_first_rank(comm, lambda: _described(problem_of(first), checksum))
         journal = Journal(target, _columns(options, len(described["cells"])), comm.size > 1)
 
         def prepare() -> set[int]:
@@ -123,12 +123,21 @@ def ensemble(
     return table
 
 
-def _described(problem: Problem) -> dict[str, Any]:
-    """What identifies an ensemble's problems, from one of them."""
-    model = model_of(problem)
-    box, values = model.tiling, model.cell_means()
+def _checksum(values: Array) -> str:
     # Single precision forgives the last digits, in which machines may differ.
-    digest = hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:16]
+    return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:16]
+
+
+def _described(problem: Problem, stored: str | None) -> dict[str, Any]:
+    """What identifies an ensemble's problems, from one of them and a checksum to expect."""
+    model = model_of(problem)
+    box, digest = model.tiling, _checksum(model.cell_means())
+    if stored not in (None, digest) and model.terms.formulas:
+        from fdloc.model.discrete import Discrete
+
+        # A table may also hold the checksum of a formula's means on the global mesh.
+        with suppress(MemoryError):
+            digest = _checksum(Discrete(model.domain, model.terms).cell_means())
     return {
         "refinements": problem.refinements,
         "boundary": problem.boundary,
@@ -136,7 +145,7 @@ def _described(problem: Problem) -> dict[str, Any]:
         "lengths": box.lengths,
         "origin": box.origin,
         "potential": model.source,
-        "the checksum of the potential": digest,
+        CHECKSUM: digest,
     }
 
 

@@ -113,7 +113,8 @@ class FormulaCoefficient(Coefficient):
         )
 
     def tighten(self, level: float) -> bool:
-        loose = ~self._exact & (self.typical - self.lower > _LOOSE * self.height(level))
+        with np.errstate(invalid="ignore"):  # both are infinite on walls
+            loose = ~self._exact & (self.typical - self.lower > _LOOSE * self.height(level))
         if self._slack <= _LOOSE * self.height(level) or not loose.any():
             return False
         self._evaluate(loose)
