@@ -85,3 +85,30 @@ this share of the scale. That is as much as a usual mesh is off."""
 
 SPURIOUS = 2 / 3
 """A state is the quadrature's own making if a finer one takes away this share of its attraction."""
+
+# ---- The continuum
+# Errors fall as a power of the resolution (p + 1)²/h, which is the *order* below.
+
+ALGEBRAIC_SHARE = 1 / 16
+"""The share of the tolerance to which each discrete problem is solved."""
+
+CORNER_ORDER = 2.5
+"""The order assumed for cell values whose jumps are resolved. Their corners give 4 in the limit."""
+
+SINGULAR_ORDER = 1.0
+"""The order assumed otherwise, unless a lower one is seen: that of a slit, the worst corner."""
+
+SINGULAR_SAFETY = 2.0
+"""The factor on such an estimate, as that order can be the true one."""
+
+RESOLVED_JUMP = 0.5
+"""A state's decay into a jump J is resolved once √J is at most this share of the resolution. A
+steeper one acts as a hard wall, and differences between resolutions do not show what that costs."""
+
+STEEP_FORMULA = 16
+"""A formula counts as jumping inside a cell if the root of its spread there exceeds the resolution
+by this factor. A pole such as 1/r² stays below that, however close the Gauss points come."""
+
+OPAQUE = 100
+"""Over ε²: a cell this far above a state lets e⁻²⁰ of its density through, so that what lies beyond
+needs no resolving."""

@@ -84,6 +84,7 @@ def _problem_options(parser: argparse.ArgumentParser, files: bool = True) -> Non
         metavar="R",
         help="halve each cell R times (default: 2)",
     )
+    add("--degree", type=int, default=1, metavar="P", help="of the elements, up to 12 (default: 1)")
     add(
         "--boundary",
         choices=("dirichlet", "periodic"),
@@ -101,6 +102,11 @@ def _solver_options(parser: argparse.ArgumentParser, *names: str) -> "argparse._
     if "tol" in names:
         group.add_argument(
             "--tol", type=float, default=1e-8, help="the relative error allowed (default: 1e-8)"
+        )
+        group.add_argument(
+            "--continuum",
+            action="store_true",
+            help="let --tol refer to the differential equation, and choose the degree and the mesh",
         )
     if "certify" in names:
         group.add_argument("--certify", action="store_true", help="prove that no state was missed")

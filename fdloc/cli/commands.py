@@ -92,7 +92,9 @@ def _problem(arguments: Namespace) -> Problem:
     _check_outputs(arguments)
     with together(MPI.COMM_WORLD):
         potential = _potential(arguments)
-    return Problem(potential, arguments.refinements, boundary=arguments.boundary)
+    return Problem(
+        potential, arguments.refinements, degree=arguments.degree, boundary=arguments.boundary
+    )
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -105,6 +107,20 @@ def _point(coordinates: Any) -> str:
         "("
         + ", ".join(f"{x:.4f}" if 1e-3 < abs(x) < 1e3 else f"{x:.4g}" for x in coordinates)
         + ")"
+    )
+
+
+def _meaning(result: Eigenstates | GroundState, errors: list[float] | None) -> str:
+    """A line that says which error a result has met."""
+    if not result.converged:
+        return ""
+    problem, tol = result.problem, result.parameters["tol"]
+    mesh = f"degree {problem.degree}, {problem.refinements} refinements"
+    if errors is not None:
+        return f"\nwithin {tol:g} of the differential equation, as estimated ({mesh})"
+    return (
+        f"\nwithin {tol:g} of the discrete problem ({mesh}), not of the differential equation: "
+        "see --continuum"
     )
 
 
@@ -125,7 +141,8 @@ def _finish(result: Eigenstates | GroundState, arguments: Namespace, start: floa
         numbers = {name: getattr(result, name).tolist() for name in names}
         header, states = ["k", "eigenvalue"], zip(*numbers.values(), strict=True)
         rows = [[str(k), f"{value:.10g}", *rest] for k, (value, *rest) in enumerate(states, 1)]
-        numbers["certified"] = result.certified
+        errors = None if result.errors is None else result.errors.tolist()
+        numbers |= {"certified": result.certified, "errors": errors}
     else:
         names = [
             "energy",
@@ -140,11 +157,16 @@ def _finish(result: Eigenstates | GroundState, arguments: Namespace, start: floa
         }
         energy, level, *rest = numbers.values()
         header, rows = ["energy", "chemical potential"], [[f"{energy:.10g}", f"{level:.8g}", *rest]]
-        numbers["delta"] = result.delta
+        errors = None if result.error is None else [result.error]
+        numbers |= {"delta": result.delta, "error": result.error}
     cells = [
         [a, b, f"{r:.1e}", _point(c), f"{ipr:.5g}", f"{xi:.4g}"] for a, b, r, c, ipr, xi in rows
     ]
-    table = _table([*header, "residual", "centre", "IPR", "loc. length"], cells)
+    header += ["residual", "centre", "IPR", "loc. length"]
+    if errors is not None:
+        header.append("est. error")
+        cells = [[*row, f"{error:.1e}"] for row, error in zip(cells, errors, strict=True)]
+    table = _table(header, cells)
     status = "converged" if result.converged else "NOT converged to a tolerance"
     status += ", certified" * bool(numbers.get("certified"))
     status += f", {report['seconds']:.2f} s" if report else ""
@@ -154,12 +176,13 @@ def _finish(result: Eigenstates | GroundState, arguments: Namespace, start: floa
         "route": result.route,
         "converged": result.converged,
         "unknowns": unknowns,
+        "degree": result.problem.degree,
+        "refinements": result.problem.refinements,
+        "continuum": errors is not None,
     }
+    summary = f"{unknowns:,} unknowns, route {result.route}, {status}{_meaning(result, errors)}"
     written = "".join(f"\nwrote {path}" for path in _given(arguments, *writers).values())
-    return (
-        numbers | report,
-        f"{table}\n{unknowns:,} unknowns, route {result.route}, {status}{written}",
-    )
+    return numbers | report, f"{table}\n{summary}{written}"
 
 
 def solve(arguments: Namespace) -> Report:
@@ -168,14 +191,14 @@ def solve(arguments: Namespace) -> Report:
     if arguments.method != "block":
         _refuse(arguments, block, "needs --method block")
     problem, start = _problem(arguments), time.perf_counter()
-    options = _given(arguments, "count", "method", "tol", "certify", *block)
+    options = _given(arguments, "count", "method", "tol", "continuum", "certify", *block)
     return _finish(fdloc.eigenstates(problem, **options), arguments, start)
 
 
 def ground_state(arguments: Namespace) -> Report:
     """``fdloc ground-state``."""
     problem, start = _problem(arguments), time.perf_counter()
-    options = _given(arguments, "delta", "method", "tol", "steps")
+    options = _given(arguments, "delta", "method", "tol", "continuum", "steps")
     return _finish(fdloc.ground_state(problem, **options), arguments, start)
 
 
@@ -200,19 +223,21 @@ def landscape(arguments: Namespace) -> Report:
 def ensemble(arguments: Namespace) -> Report:
     """``fdloc ensemble``."""
     first, draws = arguments.seed or 0, checks.integer("draws", arguments.draws, 1)
-    names = ("count", "delta", "refinements", "boundary", "tol", "certify", "plot")
+    names = ("count", "delta", "refinements", "degree", "boundary", "tol", "continuum", "certify")
     seeds = range(first, first + draws)
     table = fdloc.ensemble(
         lambda seed: _potential(arguments, seed),
         seeds,
         arguments.output,
-        **_given(arguments, *names),
+        **_given(arguments, *names, "plot"),
     )
     columns = [name for name in table.dtype.names[2:] if not name.startswith("centre")]
     means = {name: float(table[name].mean()) for name in columns}
     deviations = {name: float(table[name].std()) for name in columns}
     rows = [[name, f"{means[name]:.7g}", f"{deviations[name]:.3g}"] for name in columns]
     text = _table(["", "mean", "deviation"], rows) + f"\n{draws} draws in {arguments.output}"
+    against = "differential equation, as estimated" if arguments.continuum else "discrete problem"
+    text += f", each within {arguments.tol:g} of the {against}"
     return {"draws": draws, "mean": means, "deviation": deviations}, text
 
 

@@ -75,10 +75,10 @@ void add(long m, long size, const real *c, const real *restrict x, double keep, 
 /* Lets BLAS flush subnormal numbers too, from one call to the next on the same thread. */
 void begin_flushing(unsigned *saved) {
   FLUSH_SUBNORMALS;
-  *saved = modes;
+  *saved = fp_state;
 }
 
 void end_flushing(const unsigned *saved) {
-  const unsigned modes = *saved;
+  const unsigned fp_state = *saved;
   KEEP_SUBNORMALS;
 }

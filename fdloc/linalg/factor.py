@@ -19,22 +19,24 @@ _STATUS, _NEGATIVE_PIVOTS, _NULL_PIVOTS = 1, 12, 28
 _SINGULAR, _CRAMPED, _NO_MEMORY = (-6, -10), (-8, -9, -17, -20), (-5, -7, -13, -19)
 
 
-def _bytes(unknowns: int, dim: int) -> float:
+def _bytes(unknowns: int, dim: int, couplings: int) -> float:
     """About the memory for a matrix and its factor under nested dissection."""
     fill = {1: 4.0, 2: 4 * math.log2(unknowns + 1), 3: 12 * unknowns ** (1 / 3)}[dim]
-    return unknowns * (12 * fill + 80 * 3**dim)
+    return unknowns * (12 * fill + 80 * couplings)
 
 
 def affordable_after(system: SparsePencil) -> float:
     """The number of multigrid steps that cost as much as a factorization and its solves."""
-    if system.comm.allreduce(_bytes(system.unknowns, system.dim) > 0.7 * memory.capacity()):
+    size = _bytes(system.unknowns, system.dim, system.couplings)
+    if system.comm.allreduce(size > 0.7 * memory.capacity()):
         return math.inf
     return {1: 30, 2: 400, 3: max(400, system.unknowns / 150)}[system.dim]
 
 
-def reserve_factor(unknowns: int, dim: int, comm: MPI.Comm) -> None:
+def reserve_factor(unknowns: int, dim: int, couplings: int, comm: MPI.Comm) -> None:
     """Refuse a factorization that cannot fit in memory."""
-    memory.require(_bytes(unknowns, dim) / comm.size, f"factorizing {unknowns:,} unknowns")
+    size = _bytes(unknowns, dim, couplings)
+    memory.require(size / comm.size, f"factorizing {unknowns:,} unknowns")
 
 
 def petsc_matrix(rows: Any, comm: MPI.Comm) -> Any:
@@ -117,7 +119,7 @@ class Factor:
     """
 
     def __init__(self, system: SparsePencil, shift: float) -> None:
-        reserve_factor(system.unknowns, system.dim, system.comm)
+        reserve_factor(system.unknowns, system.dim, system.couplings, system.comm)
         a, m = system.rows()
         matrix = petsc_matrix(a - shift * m, system.comm)
         self._free, self._pc = system.free, ldlt(matrix)

@@ -31,7 +31,7 @@ class Pencil(Protocol):
     unknowns: int
     """The number of free entries on all ranks together."""
     lumped_mass: Array
-    """∫φᵢ for each entry, or one number for all; positive on every entry."""
+    """The volume that each entry stands for, or one number for all. For degree 1 it is ∫φᵢ."""
     free: Array
     """A mask of the entries that are unknowns."""
     dtype: type = np.float64
@@ -47,9 +47,10 @@ class Pencil(Protocol):
 
 
 class SparsePencil(Pencil, Protocol):
-    """A pencil that can be factorized. `dim`, the dimension of its mesh, tells at what cost."""
+    """A pencil that can be factorized. Its mesh's dimension and its rows' length tell the cost."""
 
     dim: int
+    couplings: int
 
     def rows(self) -> tuple[Any, Any]:
         """This rank's rows of A and M in SciPy's CSR format, for the free entries alone."""

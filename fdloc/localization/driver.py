@@ -55,6 +55,12 @@ class Occupants(Protocol[R]):
     seed_counts: Sequence[tuple[int, int]]
     """The least and the most seeds to try, in turn."""
 
+    def resume(self) -> tuple[float, list[Growth]] | None:
+        """Take over from another resolution, if there is one that had windows.
+
+        Returns the energy up to which no screening is needed, and what must grow.
+        """
+
     def start(self, seeds: list[Seed], asked: int) -> bool:
         """Set the level from seeds. False if they are too few for that."""
 
@@ -71,22 +77,29 @@ class Occupants(Protocol[R]):
 def localize(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> R | None:
     """The occupants' result, or None if they are not localized enough for windows."""
     try:
+        if (resumed := occupants.resume()) is not None:
+            return _follow(lattice, occupants, comm, *resumed)
         _seed(lattice, occupants, comm)
         try:
-            return _follow(lattice, occupants, comm)
+            return _follow(lattice, occupants, comm, -math.inf, [])
         except NotLocalized:
             # Perhaps only the bounds of a formula were too loose.
             if not lattice.potential.tighten(occupants.level):
                 raise
         _seed(lattice, occupants, comm)
-        return _follow(lattice, occupants, comm)
+        return _follow(lattice, occupants, comm, -math.inf, [])
     except (NotLocalized, Undecided) as reason:
         logger.info("turning to a global iteration: %s", reason)
         return None
 
 
-def _follow(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> R:
-    screened, growing = -math.inf, list[Growth]()
+def _follow(
+    lattice: Lattice,
+    occupants: Occupants[R],
+    comm: MPI.Comm,
+    screened: float,
+    growing: list[Growth],
+) -> R:
     for _ in range(_MAX_ROUNDS):
         if growing:
             growing = occupants.enlarge(_larger(lattice, growing, comm))

@@ -57,8 +57,7 @@ class Pool:
         values, c, squares = on_first_rank(
             self._comm, lambda: _ritz_pairs(pool, products, pairs, count)
         )
-        fields = pool.fields(c)
-        return values, np.sqrt(squares.clip(0) / math.prod(fields.grid.spacing)), fields
+        return values, np.sqrt(squares.clip(0) / self._lattice.node_volume), pool.fields(c)
 
     def fields(self, coefficients: Array) -> GridFields:
         """Combinations of the pairs' functions, holding only those that take part."""

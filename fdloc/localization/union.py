@@ -1,6 +1,5 @@
 """Disjoint windows as one system, with each window held by one rank."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -49,7 +48,7 @@ class WindowUnion(Pencil):
         ends = np.cumsum([0, *(system.size for system in self._systems)])
         self._parts = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
         self.size = int(ends[-1])
-        self.lumped_mass = np.array(math.prod(lattice.fine.spacing))
+        self.lumped_mass = np.array(lattice.node_volume)
         self.free = np.concatenate([np.zeros(0, bool), *(system.free for system in self._systems)])
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:

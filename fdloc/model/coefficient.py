@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdloc import margins
 from fdloc.model.box import Box
+from fdloc.model.roughness import Roughness, face_jumps, has_corners
 from fdloc.model.walls import wall_height
 from fdloc.model.windows import Window, cut
 from fdloc.runtime.arrays import Array
 
+_GENTLE = 5  # over ε²: a range of V that saves looking for its jumps
 _FEW = 50  # the lowest cells of a sample, which may be spikes
 
 
@@ -19,14 +22,17 @@ class Detail(NamedTuple):
     Attributes
     ----------
     couplings
-        ∫Vφᵢφⱼ over a fine cell's volume, at the index i + j: along each axis, an even entry belongs
-        to a node and an odd one to a cell. Entries on the window's faces are undefined.
+        ∫Vφᵢφⱼ for Q1, over a fine cell's volume, at the index i + j: along each axis, an even entry
+        belongs to a node and an odd one to a cell. Entries on the window's faces are undefined.
     walls
         A mask of the fine cells that are hard walls.
+    samples
+        For higher degrees, the values at each fine cell's Gauss points, of shape (*cells, *points).
     """
 
     couplings: Array | None
     walls: Array | None
+    samples: Array | None = None
 
 
 class Coefficient:
@@ -75,6 +81,13 @@ class Coefficient:
     def tighten(self, level: float) -> bool:
         """Raise the lower bounds, if that may matter below an energy. Collective."""
         return False
+
+    def roughness(self, level: float) -> Roughness:
+        """What states below an energy feel of it."""
+        if (rise := float(self.lower.max()) - self.floor) <= _GENTLE * self._spike:
+            return Roughness(self.floor, np.array([rise]))
+        jumps = face_jumps(self.lower, level + margins.OPAQUE * self._spike)
+        return Roughness(self.floor, jumps, corners=has_corners(self.lower == np.inf))
 
     def _split(self, cells: Array, wall: float) -> None:
         self.cells, self.wall, self.softest_wall = cells, wall, math.inf

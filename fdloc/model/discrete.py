@@ -12,10 +12,11 @@ from ufl.algorithms import extract_coefficients
 from fdloc import margins
 from fdloc.model import forms
 from fdloc.model.domain import Domain
+from fdloc.model.element import lobatto
 from fdloc.model.fields import Fields, GridFields, Patch
 from fdloc.model.hierarchy import box_hierarchy, mesh_hierarchy, node_coordinates
 from fdloc.model.mesh_fields import MeshFields
-from fdloc.model.potential import PotentialSum
+from fdloc.model.potential import PotentialSum, values_at
 from fdloc.model.walls import not_a_potential, wall_height
 from fdloc.runtime import backend, memory
 from fdloc.runtime.arrays import Array
@@ -34,24 +35,27 @@ class Survey(NamedTuple):
 class Discrete:
     """A problem's hierarchy and all that lives on its finest mesh. Building it is collective."""
 
-    def __init__(self, domain: Domain, terms: PotentialSum) -> None:
+    def __init__(self, domain: Domain, terms: PotentialSum, hierarchy: Any = None) -> None:
         self._tiling, self._terms, self._periodic = domain.tiling, terms, domain.periodic
         self._box = domain.tiling if domain.mesh is None else None
         self._grid, self._comm = self._tiling.refined(domain.refinements), private(domain.comm)
-        self._degree = domain.element.quadrature_degree
-        if self._box is None:
+        self._degree, self._rule = domain.element.degree, domain.element.quadrature_degree
+        if hierarchy is not None:
+            self.hierarchy = hierarchy
+        elif self._box is None:
             self.hierarchy = mesh_hierarchy(domain.mesh, domain.refinements)
         else:
             cells = math.prod(self._grid.cells)
-            size = (2000 if self._box.dim == 1 else 200) * cells / self._comm.size
+            each = (2000 if self._box.dim == 1 else 140) + 60 * self._degree**self._box.dim
+            size = each * cells / self._comm.size
             advice = "result.array and the observables work without one"
             memory.require(size, f"a Firedrake mesh with {cells:,} cells", advice)
             self.hierarchy = box_hierarchy(
                 self._box, domain.refinements, self._periodic, domain.comm
             )
         self.mesh = self.hierarchy[-1]
-        self.space = fd.FunctionSpace(self.mesh, "CG", 1)
-        self.dx = fd.dx(degree=self._degree) if self._terms.formulas else fd.dx
+        self.space = fd.FunctionSpace(self.mesh, "CG", self._degree)
+        self.dx = fd.dx(degree=self._rule) if self._terms.formulas else fd.dx
 
     @cached_property
     def bcs(self) -> list[Any]:
@@ -101,14 +105,17 @@ class Discrete:
         """The bilinear form (u, v)."""
         return forms.mass(fd.TrialFunction(self.space), fd.TestFunction(self.space))
 
+    def samples(self) -> Array:
+        """V at the quadrature points, in a row for each owned cell."""
+        if not self._terms.formulas:
+            return self._cell_values[:, None]
+        points = backend.quadrature_space(self.mesh, self._rule)
+        values = fd.Function(points).interpolate(self.potential).dat.data_ro
+        return values.reshape(-1, points.finat_element.space_dimension())
+
     def survey(self) -> Survey:
         """What V is like at the quadrature points, with its constants as they stand."""
-        if self._terms.formulas:
-            points = backend.quadrature_space(self.mesh, self._degree)
-            values = fd.Function(points).interpolate(self.potential).dat.data_ro
-            values = values.reshape(-1, points.finat_element.space_dimension())
-        else:
-            values = self._cell_values[:, None]
+        values = self.samples()
         floor = self._least(lows := values.min(axis=1))
         if not floor > -np.inf:
             middles = self._middles
@@ -128,9 +135,14 @@ class Discrete:
         cell = fd.TestFunction(self._cells)
         rule, finer = (
             fd.assemble(self.potential * cell * fd.dx(degree=degree)).dat.data_ro / self._volumes
-            for degree in (self._degree, self._degree + 2)
+            for degree in (self._rule, self._rule + 2)
         )
         return self._middles, self._volumes, rule, finer
+
+    def diagonal(self, weight: Any = 1) -> Array:
+        """∫weight·φᵢ² for each owned node. Unlike ∫φᵢ it is positive for any element."""
+        test, trial = self.mass.arguments()
+        return fd.assemble(forms.mass(weight * trial, test), diagonal=True).dat.data_ro
 
     def masses(self, function: Any) -> Array:
         """∫u² over each owned cell."""
@@ -178,25 +190,30 @@ class Discrete:
             fd.Function(self.space, name=f"state_{k + 1}") for k in range(len(fields))
         )
         for k, function in enumerate(functions):
-            function.dat.data[:] = fields.array(k)[self._nodes]
+            function.dat.data[:] = fields.nodal(k)[self._nodes]
         return functions
 
     def fields(self, functions: Sequence[Any]) -> Fields:
         """The inverse of `functions`. On a box it keeps the values on the boundary too."""
         if self._box is None:
             return MeshFields(tuple(functions), self._grid)
-        values = np.zeros((len(functions), *np.add(self._grid.cells, not self._periodic)))
+        shape = np.multiply(self._grid.cells, self._degree) + (not self._periodic)
+        values = np.zeros((len(functions), *shape))
         for target, function in zip(values, functions, strict=True):
             target[self._nodes] = function.dat.data_ro
         patch = Patch((0,) * self._box.dim, total(self._comm, values))
-        return GridFields(self._grid, self._periodic, (patch,), np.eye(len(functions)))
+        return GridFields(
+            self._grid, self._periodic, (patch,), np.eye(len(functions)), self._degree
+        )
 
     @cached_property
     def _nodes(self) -> tuple[Array, ...]:
         """The number along each axis of each owned node of a box."""
-        grid = self._grid
-        numbers = np.rint((self.coordinates - grid.origin) / grid.spacing).astype(np.int64)
-        return tuple((numbers % grid.cells if self._periodic else numbers).T)
+        grid, order = self._grid, self._degree
+        cells, within = np.divmod((self.coordinates - grid.origin) / grid.spacing, 1)
+        within = np.interp(within, lobatto(order), np.arange(order + 1))
+        numbers = np.rint(cells * order + within).astype(np.int64)
+        return tuple((numbers % np.multiply(grid.cells, order) if self._periodic else numbers).T)
 
     @cached_property
     def _cells(self) -> Any:
@@ -214,9 +231,7 @@ class Discrete:
     def _cell_values(self) -> Array:
         """The potential's cell values, taken at the middle of each owned cell."""
         assert self._terms.cells is not None
-        box = self._terms.cells.box
-        numbers = ((self._middles - box.origin) / box.spacing).astype(int)
-        return self._terms.cells.values[tuple(numbers.clip(0, np.subtract(box.cells, 1)).T)]
+        return values_at(self._terms.cells, self._middles)
 
     def _least(self, values: Array) -> float:
         """The minimum over all ranks, which is NaN if any value is."""
@@ -232,5 +247,5 @@ class Discrete:
             wall = np.maximum(wall, margins.HARD_WALL * dim * self._volumes ** (-2 / dim))
         marks, nodes = fd.Function(self._cells), fd.Function(self.space)
         marks.dat.data[:] = highs >= wall
-        nodes.dat.data[:] = fd.assemble(marks * fd.TestFunction(self.space) * fd.dx).dat.data_ro
+        nodes.dat.data[:] = self.diagonal(marks)
         return nodes

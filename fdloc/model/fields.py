@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from fdloc.model.box import Box
+from fdloc.model.element import basis, in_cells, positions
 from fdloc.model.mesh_fields import MeshFields
-from fdloc.model.windows import overlaps
+from fdloc.model.windows import covering, overlaps
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array
 
@@ -18,7 +20,7 @@ _NEGLIGIBLE = 1e-7  # a patch with less of the largest weight adds nothing to u�
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Q1 functions that vanish at all nodes outside a sub-box of the fine grid.
+    """Functions that vanish at all nodes outside a sub-box of the fine grid.
 
     ``values[k, i, j]`` belongs to function k at node ``(start[0] + i, start[1] + j)``. On a
     periodic box node numbers wrap around, and a patch holds no node twice.
@@ -39,20 +41,31 @@ class GridFields:
     """Functions on the fine grid of a box, equal on all ranks.
 
     Function k is the combination, with ``coefficients[k]``, of the patches' functions in order.
+    A cell of `grid` has `degree` intervals between Gauss–Lobatto nodes along each side.
     """
 
     grid: Box
     periodic: bool
     patches: tuple[Patch, ...]
     coefficients: Array
+    degree: int = 1
 
     def __len__(self) -> int:
         return len(self.coefficients)
 
+    def first(self, count: int) -> "GridFields":
+        """The first functions."""
+        return replace(self, coefficients=self.coefficients[:count])
+
+    @cached_property
+    def raster(self) -> Box:
+        """The box with as many equal intervals as lie between the nodes."""
+        return Box([n * self.degree for n in self.grid.cells], self.grid.lengths, self.grid.origin)
+
     @property
     def period(self) -> tuple[int, ...] | None:
         """The number of nodes after which each axis repeats, if the box is periodic."""
-        return self.grid.cells if self.periodic else None
+        return self.raster.cells if self.periodic else None
 
     @property
     def wraps(self) -> tuple[bool, ...]:
@@ -77,9 +90,63 @@ class GridFields:
                     result[here] += weights[i] * patch.values[i][there]
         return result
 
-    def array(self, k: int) -> Array:
+    def nodal(self, k: int) -> Array:
         """Function k at all nodes, ends included."""
-        return self.on(k, [range(n + 1) for n in self.grid.cells])
+        return self.on(k, [range(n + 1) for n in self.raster.cells])
+
+    def array(self, k: int) -> Array:
+        """Function k at all points of the raster."""
+        return replace(self, coefficients=self.coefficients[k, None]).equispaced().nodal(0)
+
+    def equispaced(self) -> "GridFields":
+        """The Q1 functions with the same values on the raster."""
+        if self.degree < 3:
+            return replace(self, grid=self.raster, degree=1)
+        matrix = basis(self.degree, np.linspace(0, 1, self.degree + 1))
+        return replace(self._mapped(matrix), grid=self.raster, degree=1)
+
+    def resampled(self, grid: Box, degree: int) -> "GridFields":
+        """The interpolants of another degree, on another refinement of the same ε-cells."""
+        if (grid, degree) == (self.grid, self.degree):
+            return self
+        common = min(grid.cells[0], self.grid.cells[0])
+        old, new = self.grid.cells[0] // common, grid.cells[0] // common
+        places = positions(degree, np.arange(new * degree + 1)) * old / new
+        cells = np.minimum(places.astype(int), old - 1)
+        matrix = np.zeros((len(places), old * self.degree + 1))
+        columns = cells[:, None] * self.degree + np.arange(self.degree + 1)
+        np.put_along_axis(matrix, columns, basis(self.degree, places - cells), 1)
+        return replace(self._mapped(matrix), grid=grid, degree=degree)
+
+    def cells_under(self, patch: Patch, per_cell: int) -> list[range]:
+        """The cells on which a patch's functions live, with so many intervals to a cell."""
+        result = []
+        for nodes, intervals in zip(patch.nodes, self.raster.cells, strict=True):
+            cells, n = covering(nodes, per_cell), intervals // per_cell
+            inside = range(max(cells.start, 0), min(cells.stop, n))
+            result.append(cells[:n] if self.periodic else inside)
+        return result
+
+    def _mapped(self, matrix: Array) -> "GridFields":
+        """The functions in use, after a map from the nodes of a cell to others along each axis."""
+        new, old = (n - 1 for n in matrix.shape)
+        used, patches, stop = self.coefficients.any(axis=0), [], 0
+        for patch in self.patches:
+            start, stop = stop, stop + len(patch.values)
+            if not len(rows := np.flatnonzero(used[start:stop])):
+                continue
+            cells = self.cells_under(patch, old)
+            nodes = [range(each.start * old, each.stop * old + 1) for each in cells]
+            # A patch that goes all the way around holds the seam's nodes only once.
+            axes = zip(cells, self.raster.cells, strict=True)
+            shape = [len(c) * new + (not self.periodic or len(c) * old < n) for c, n in axes]
+            memory.require(8 * (len(rows) + 3) * math.prod(shape), "resampling the states")
+            own = replace(self, patches=(patch,), coefficients=np.eye(len(patch.values)))
+            values = np.empty((len(rows), *shape))
+            for target, k in zip(values, rows.tolist(), strict=True):
+                target[...] = in_cells(own.on(k, nodes), matrix, closed=True)[*map(slice, shape)]
+            patches.append(Patch(tuple(each.start * new for each in cells), values))
+        return replace(self, patches=tuple(patches), coefficients=self.coefficients[:, used])
 
     def pieces(self, k: int) -> Iterator[tuple[tuple[range, ...], Array]]:
         """Function k as boxes of nodes with their values. A node counts only in its first box."""
@@ -96,7 +163,7 @@ class GridFields:
 
     def at(self, k: int, nodes: Sequence[Array]) -> Array:
         """Function k on the grid of the nodes with these numbers along each axis."""
-        cells = self.grid.cells
+        cells = self.raster.cells
         result = np.zeros([len(numbers) for numbers in nodes])
         for patch, weights in self.terms(k):
             local = [numbers - start for numbers, start in zip(nodes, patch.start, strict=True)]

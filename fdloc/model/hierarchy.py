@@ -79,14 +79,14 @@ def tiling(mesh: Any) -> Box:
     return Box((lengths / widest + 1e-6).astype(int), lengths, -low)
 
 
-def one_cell_matrices(sides: tuple[float, ...]) -> tuple[Array, Array]:
-    """How the first corner of a cell couples to each corner, in the Laplacian and in the mass."""
-    mesh = box_hierarchy(Box((1,) * len(sides), sides), 0, False, MPI.COMM_SELF)[0]
-    space = fd.FunctionSpace(mesh, "CG", 1)
+def one_cell_matrices(dim: int, degree: int, sides: Any = None) -> tuple[Array, Array]:
+    """The Laplacian and the mass matrix of a single cell, with its nodes in C order."""
+    mesh = box_hierarchy(Box((1,) * dim, sides), 0, False, MPI.COMM_SELF)[0]
+    space = fd.FunctionSpace(mesh, "CG", degree)
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     order = np.lexsort(node_coordinates(space).round(6).T[::-1])
     laplacian, mass = (
-        fd.assemble(form).petscmat[:, :][order[0], order].reshape((2,) * len(sides))
+        fd.assemble(form).petscmat[:, :][np.ix_(order, order)]
         for form in (forms.schroedinger(u, v, fd.Constant(0)), forms.mass(u, v))
     )
     return laplacian, mass

@@ -12,7 +12,7 @@ from fdloc.model.box import Box
 from fdloc.model.coefficient import Coefficient
 from fdloc.model.element import Element
 from fdloc.model.fields import GridFields, Patch
-from fdloc.model.windows import Window
+from fdloc.model.windows import Window, covering
 from fdloc.runtime.arrays import Array
 
 
@@ -107,6 +107,11 @@ class Lattice:
         return self.box.refined(self.refinements)
 
     @property
+    def node_volume(self) -> float:
+        """The volume for each node."""
+        return math.prod(side / self.per_cell for side in self.box.spacing)
+
+    @property
     def period(self) -> tuple[int, ...]:
         """The number of fine nodes after which each axis repeats, or 0 if it does not."""
         axes = zip(self.box.cells, self.wraps, strict=True)
@@ -114,7 +119,18 @@ class Lattice:
 
     def fields(self, patches: Iterable[Patch], coefficients: Array) -> GridFields:
         """Functions on the whole box, as combinations of those of some patches."""
-        return GridFields(self.fine, all(self.wraps), tuple(patches), coefficients)
+        return GridFields(
+            self.fine, all(self.wraps), tuple(patches), coefficients, self.element.degree
+        )
+
+    def under(self, patch: Patch) -> "Lattice":
+        """The window whose functions, with their rim and its ends, make up a patch."""
+        around = self.on(tuple(covering(nodes[1:-1], self.per_cell) for nodes in patch.nodes))
+        inner = (
+            range(cells.start + (low is Face.CUT), cells.stop - (high is Face.CUT))
+            for cells, (low, high) in zip(around.window, around.faces, strict=True)
+        )
+        return self.on(tuple(inner))
 
     def sharing(self, comm: MPI.Comm) -> MPI.Comm:
         """The ranks that share the window in slabs: all, if each gets two layers of ε-cells."""

@@ -35,6 +35,29 @@ class MeshFields:
         """The functions' space."""
         return self.functions[0].function_space()
 
+    @property
+    def degree(self) -> int:
+        """The degree of that space."""
+        return int(np.max(self.space.ufl_element().degree()))
+
+    @cached_property
+    def raster(self) -> Box:
+        """The bounding box, with about as many intervals as lie between the nodes."""
+        return Box([n * self.degree for n in self.grid.cells], self.grid.lengths, self.grid.origin)
+
+    def first(self, count: int) -> "MeshFields":
+        """The first functions."""
+        return MeshFields(self.functions[:count], self.grid)
+
+    def interpolated(self, space: Any) -> "MeshFields":
+        """The functions in another space on the same mesh."""
+        from fdloc.runtime.backend import fd
+
+        if space == self.space:
+            return self
+        functions = (fd.Function(space).interpolate(each) for each in self.functions)
+        return MeshFields(tuple(functions), self.grid)
+
     @cached_property
     def periods(self) -> Array:
         """The periods of the mesh, as rows."""
@@ -55,12 +78,15 @@ class MeshFields:
     def gathered(self) -> tuple[Array, Array, Array]:
         """The points, each cell's points and each function's values there, on all ranks.
 
-        A node on the seam of a periodic mesh has a point on each side.
+        A cell of a higher degree is cut into straight ones between equispaced points. A node on the
+        seam of a periodic mesh has a point on each side.
         """
-        from fdloc.model import seams
+        from fdloc.model import seams, subcells
 
-        points, cells, nodes = seams.cut_open(self.space, max(self.grid.lengths))
-        own = np.array([function.dat.data_ro for function in self.functions])
+        even = self.interpolated(subcells.equispaced(self.space))
+        points, cells, nodes = seams.cut_open(even.space, max(self.grid.lengths))
+        cells = subcells.split(even.space, cells)
+        own = np.array([function.dat.data_ro for function in even.functions])
         values = np.concatenate(private(self.space.mesh().comm).allgather(own), axis=1)
         return points, cells, values[:, nodes]
 
@@ -71,31 +97,32 @@ class MeshFields:
         """
         from scipy.spatial import KDTree
 
+        from fdloc.model import subcells
         from fdloc.model.hierarchy import node_coordinates
         from fdloc.runtime.backend import fd
 
         if space == self.space:
             return self
         points, _, values = self.gathered
-        wanted = node_coordinates(space)
+        wanted = node_coordinates(even := subcells.equispaced(space))
         if same := space.dim() == self.space.dim() and wanted.shape[1] == points.shape[1]:
             distances, nearest = KDTree(points).query(wanted)
             same = bool((distances <= 1e-10 * np.abs(points).max()).all())
         if not all(private(space.mesh().comm).allgather(same)):
             return None
-        functions = tuple(fd.Function(space) for _ in values)
+        functions = tuple(fd.Function(even) for _ in values)
         for function, row in zip(functions, values, strict=True):
             function.dat.data[:] = row[nearest]
-        return MeshFields(functions, self.grid)
+        return MeshFields(functions, self.grid).interpolated(space)
 
     @cached_property
     def _nearest(self) -> Array:
         """The node next to each point of the raster, or one past the last if it lies outside."""
         from scipy import ndimage
 
-        places = (self.gathered[0] - self.grid.origin) / self.grid.spacing
+        places = (self.gathered[0] - self.grid.origin) / self.raster.spacing
         order = np.argsort(-np.linalg.norm(places - np.rint(places), axis=1))
-        nearest = np.full(np.add(self.grid.cells, 1), len(places))
+        nearest = np.full(np.add(self.raster.cells, 1), len(places))
         nearest[tuple(np.rint(places[order]).astype(int).T)] = order  # the closest is written last
         # The raster is no finer than the mesh, but an unstructured one leaves single points empty.
         empty = nearest == len(places)

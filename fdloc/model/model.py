@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from fdloc.model.coefficient import Coefficient
 from fdloc.model.domain import Domain
+from fdloc.model.element import Element
+from fdloc.model.fields import Fields, GridFields
 from fdloc.model.lattice import Lattice
 from fdloc.model.potential import PotentialSum, StoredFormula, values_on
 from fdloc.model.walls import open_nodes, wall_height
@@ -32,6 +35,26 @@ class Model:
             self._cells = nothing if given is None else values_on(given, self.box)
         self.cell_values = None if self.box is None or terms.formulas else self._cells
         self._stored = next((f for f in terms.formulas if isinstance(f, StoredFormula)), None)
+        self.hierarchy: Any = None
+        """Firedrake's meshes, if another model has built them."""
+
+    def at(self, degree: int, refinements: int) -> "Model":
+        """The same potential at another resolution. Its formulas are not called again."""
+        element, same = Element(self.dim, degree), refinements == self.domain.refinements
+        other = Model(replace(self.domain, element=element, refinements=refinements), self.terms)
+        if self.box is not None and self.terms.formulas:
+            vars(other)["_expressions"] = self._expressions
+        if same and "discrete" in vars(self):
+            other.hierarchy = self.discrete.hierarchy
+        return other
+
+    def carried(self, fields: Fields) -> Fields | None:
+        """Functions of another resolution in this one, unless they live on another mesh."""
+        if isinstance(fields, GridFields):
+            fine = self.tiling.refined(self.domain.refinements)
+            return fields.resampled(fine, self.domain.element.degree)
+        shared = fields.space.mesh() is self.discrete.mesh
+        return fields.interpolated(self.discrete.space) if shared else None
 
     @cached_property
     def unknowns(self) -> int:
@@ -39,11 +62,12 @@ class Model:
         if self.box is None:
             return int(self.comm.allreduce(self.discrete.inner.sum()))
         cells, fine = self._cells, self.box.refined(self.domain.refinements)
+        degree = self.domain.element.degree
         if self.terms.cells is not None and (high := cells.max()) >= wall_height(fine.spacing, 0):
             wall = wall_height(fine.spacing, float(cells.min()))
             if high >= wall:
-                return open_nodes(cells >= wall, 1 << self.domain.refinements, self.periodic)
-        return math.prod(n - (not self.periodic) for n in fine.cells)
+                return open_nodes(cells >= wall, degree << self.domain.refinements, self.periodic)
+        return math.prod(n * degree - (not self.periodic) for n in fine.cells)
 
     @cached_property
     def discrete(self) -> "Discrete":
@@ -53,7 +77,7 @@ class Model:
         terms = self.terms
         if self.box is not None and terms.formulas:
             terms = PotentialSum(terms.cells, (lambda x: self._expressions.at(x),))
-        return Discrete(self.domain, terms)
+        return Discrete(self.domain, terms, self.hierarchy)
 
     def lattice(self) -> Lattice | None:
         """The whole box, or None if only the global mesh can tell the potential."""
@@ -62,7 +86,7 @@ class Model:
             return None
         if not self.terms.formulas:
             potential = Coefficient(self._cells, self.box, domain.refinements)
-        elif (formula := self._formula()) is not None:
+        elif (formula := self.formula(domain.element)) is not None:
             from fdloc.model.formulas.coefficient import FormulaCoefficient
 
             potential = FormulaCoefficient(self._cells, formula, domain.refinements, self.comm)
@@ -91,7 +115,7 @@ class Model:
             return self.cell_values
         if self._stored:
             return self._stored.picture
-        if self.box is None or (formula := self._formula()) is None:
+        if self.box is None or (formula := self.formula(Element(self.dim))) is None:
             return self.discrete.cell_means()
         return self._cells + formula.means(self.domain.refinements)
 
@@ -101,8 +125,9 @@ class Model:
 
         return Expressions(self.terms.formulas, self.tiling, self.comm)
 
-    def _formula(self) -> "Formula | None":
-        formula = self._expressions.now(self.domain.element)
+    def formula(self, element: Element) -> "Formula | None":
+        """A box's formulas with their constants as they stand, or None if they need a mesh."""
+        formula = self._expressions.now(element)
         if formula is None and "discrete" not in vars(self) and self._expressions.foreign:
             raise ValueError("the potential uses a mesh other than the problem's domain")
         return formula

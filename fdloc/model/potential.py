@@ -132,6 +132,13 @@ class Potential:
         return self.box.lengths, self.box.origin
 
 
+def values_at(potential: Potential, points: Array) -> Array:
+    """The values of the cells that hold some points, whose coordinates run along the last axis."""
+    box = potential.box
+    numbers = ((points - box.origin) / box.spacing).astype(int).clip(0, np.subtract(box.cells, 1))
+    return potential.values[tuple(np.moveaxis(numbers, -1, 0))]
+
+
 def values_on(potential: Potential, box: Box) -> Array:
     """The values on the cells of a box that covers the same region and divides the potential's."""
     own = potential.box

@@ -1,4 +1,4 @@
-"""A potential on a domain, discretized with Q1 elements on refinements of the ε-mesh."""
+"""A potential on a domain, discretized with Lagrange elements on refinements of the ε-mesh."""
 
 import copy
 import math
@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from fdloc.model.box import Box
 from fdloc.model.domain import Domain
-from fdloc.model.element import Element
+from fdloc.model.element import MAX_DEGREE, Element
 from fdloc.model.model import Model
 from fdloc.model.potential import Potential, PotentialSum, StoredFormula, is_formula, values_on
 from fdloc.runtime import checks, memory
@@ -35,6 +35,10 @@ class Problem:
         sum such as ``speckle + trap``. With a mesh as the domain, also UFL or a function on it.
     refinements
         How often each ε-cell is halved: h = ε/2**refinements.
+    degree
+        That of the elements, up to 12: Q_p on boxes, quadrilaterals and hexahedra, and P_p on
+        simplices. Degree 4 with no refinements has as many unknowns as the default, and is about a
+        thousand times more accurate.
     domain
         A `Box`, or a Firedrake mesh as the ε-mesh. The default is the potential's own box. A bare
         array covers the domain's bounding box.
@@ -56,6 +60,7 @@ class Problem:
         potential: Any,
         refinements: int = 2,
         *,
+        degree: int = 1,
         domain: Any = None,
         boundary: str = "dirichlet",
         comm: MPI.Comm | None = None,
@@ -70,17 +75,18 @@ class Problem:
             domain = potential.tiling if isinstance(potential, StoredFormula) else tiling(mesh)
         with together(self.comm) as descriptions:
             self.potential, self.refinements = potential, checks.integer("refinements", refinements)
+            self.degree = checks.integer("degree", degree, 1, MAX_DEGREE)
             self.boundary = checks.choice("boundary", boundary, ("dirichlet", "periodic"))
             if mesh is not None and boundary == "periodic":
                 raise ValueError("boundary='periodic' needs a Box; a periodic mesh needs no option")
             terms, tiles = _placed(potential, domain, mesh is None)
-            periodic, element = boundary == "periodic", Element(tiles.dim)
+            periodic, element = boundary == "periodic", Element(tiles.dim, self.degree)
             place = Domain(tiles, mesh, self.refinements, element, periodic, self.comm)
             _check_size(place)
             shared = terms.cells if self.comm.size > 1 else None
             digest = shared and zlib.crc32(shared.values.data)
             descriptions.append(
-                (digest, shared and shared.box, tiles, self.refinements, self.boundary)
+                (digest, shared and shared.box, tiles, self.refinements, element, self.boundary)
             )
         if len(set(descriptions)) > 1:
             terms = _reconciled(terms, descriptions, private(self.comm))
@@ -89,7 +95,10 @@ class Problem:
 
     def __repr__(self) -> str:
         domain = self.box or f"a {self.dim}D mesh"
-        return f"Problem({domain}, refinements={self.refinements}, boundary={self.boundary!r})"
+        resolution = f"refinements={self.refinements}" + f", degree={self.degree}" * (
+            self.degree > 1
+        )
+        return f"Problem({domain}, {resolution}, boundary={self.boundary!r})"
 
     @property
     def unknowns(self) -> int:
@@ -108,7 +117,7 @@ class Problem:
 
     @property
     def space(self) -> Any:
-        """The Q1 space on the finest mesh, or P1 on simplices."""
+        """The Lagrange space on the finest mesh."""
         return self._model.discrete.space
 
     @property
@@ -144,7 +153,8 @@ class Problem:
     def array(self, function: Any) -> Array:
         """A function on `space`, or an expression, as an array over a grid, whole on every rank.
 
-        On a box these are the values at all fine nodes, both ends included, indexed [ix, iy, iz].
+        On a box the grid is equispaced, with `degree` intervals to a fine cell and both ends
+        included, and is indexed [ix, iy, iz].
         A mesh gives a picture over its bounding box, with NaN outside the domain.
         """
         return self._model.discrete.interpolated(function).array(0)
@@ -157,6 +167,14 @@ def model_of(problem: Problem) -> Model:
             f"problem must be a Problem, got {type(problem).__name__}; try Problem(potential)"
         )
     return problem._model  # noqa: SLF001
+
+
+def resolved(problem: Problem, degree: int, refinements: int) -> Problem:
+    """The same problem at another resolution."""
+    other, model = copy.copy(problem), model_of(problem).at(degree, refinements)
+    _check_size(model.domain)
+    vars(other).update(degree=degree, refinements=refinements, _model=model)
+    return other
 
 
 def solvable(problem: Problem) -> Model:
@@ -198,12 +216,13 @@ def _reconciled(terms: PotentialSum, descriptions: list[Any], comm: MPI.Comm) ->
 def _check_size(domain: Domain) -> None:
     """Refuse what no route could hold: a window of a box, or the whole of a mesh."""
     cells, dim, mesh = domain.tiling.cells, domain.tiling.dim, domain.mesh
-    growth = 2.0 ** min(domain.refinements * dim, 200)
+    growth = 2.0 ** min(domain.refinements * dim, 200) * domain.element.degree**dim
     if mesh is not None:
         size = 1500 * mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1) * growth
     else:
         size = 250 * math.prod(min(n, _WINDOW[dim]) for n in cells) * growth
-    memory.require(size, f"a problem with refinements={domain.refinements} on this domain")
+    resolution = f"refinements={domain.refinements} and degree={domain.element.degree}"
+    memory.require(size, f"a problem with {resolution} on this domain")
 
 
 def _constant(delta: Any) -> Any:

@@ -17,6 +17,11 @@ def volume(window: Window) -> int:
     return math.prod(map(len, window))
 
 
+def covering(nodes: range, per_cell: int) -> range:
+    """The cells that touch some nodes along an axis, with so many intervals to a cell."""
+    return range((nodes.start - 1) // per_cell, (nodes.stop - 1) // per_cell + 1)
+
+
 def cut(values: Array, window: Window) -> Array:
     """The part of an array over all cells that lies in a window."""
     axes = list(zip(window, values.shape, strict=True))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fdloc.model.box import Box
+from fdloc.model.element import basis, gauss, in_cells
 from fdloc.model.fields import Fields, GridFields
 from fdloc.model.mesh_fields import MeshFields
 from fdloc.model.windows import overlaps
@@ -17,6 +18,7 @@ from fdloc.runtime.parallel import private, total
 
 _TAIL = (1e-2, 1e-6)  # the decay is measured between the radii outside which this much mass lies
 _MOST_SHELLS = 1 << 20
+_SLAB = 1 << 17  # nodes that go to the points of the finest rule at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,27 +82,49 @@ def _cell_integrals(u: Array) -> tuple[Array, Array, list[Array]]:
     return squares, fourths, moments
 
 
-def _pieces(fields: GridFields, k: int) -> Iterator[tuple[list[Array], Array, float, list[float]]]:
+def _point_integrals(u: Array, degree: int) -> tuple[Array, Array, list[Array]]:
+    """The same for a higher degree, with each Gauss point in the place of a cell."""
+
+    def weighted(values: Array, weights: Array) -> Array:
+        for axis, n in enumerate(values.shape):
+            values.swapaxes(axis, -1)[...] *= np.tile(weights, n // len(weights))
+        return values
+
+    (few, weights), (many, finer) = gauss(degree + 1), gauss(2 * degree + 1)
+    squares = weighted(in_cells(u, basis(degree, few)) ** 2, weights)
+    fourths, matrix = np.zeros_like(squares), basis(degree, many)
+    step = max(_SLAB // u[0].size // degree, 1)  # layers of cells
+    for first in range(0, len(u) // degree, step):
+        part = np.square(in_cells(u[first * degree : (first + step) * degree + 1], matrix))
+        part = weighted(np.square(part, out=part), finer)
+        for axis, n in enumerate(part.shape):
+            part = np.add.reduceat(part, range(0, n, len(finer)), axis)
+        fourths[(slice(None, None, degree + 1),) * u.ndim][first : first + step] = part
+    return squares, fourths, []
+
+
+def _pieces(fields: GridFields, k: int) -> Iterator[tuple[list[Array], Array, float, Array]]:
     """For boxes of cells that cover the support once: their middles, masses, ∫u⁴ and moments."""
     grid, done = fields.grid, list[list[range]]()
-    volume = math.prod(grid.spacing)
+    volume, degree = math.prod(grid.spacing), fields.degree
+    within = gauss(parts := 1 if degree == 1 else degree + 1)[0]
     for patch, weights in fields.terms(k):
         if np.abs(weights).max() < 1e-7:
             continue
-        axes = zip(patch.nodes, grid.cells, strict=True)
-        cells = [range(nodes.start - 1, min(nodes.stop, nodes.start - 1 + n)) for nodes, n in axes]
-        squares, fourths, moments = _cell_integrals(
-            fields.on(k, [range(c.start, c.stop + 1) for c in cells])
+        cells = fields.cells_under(patch, degree)
+        u = fields.on(k, [range(c.start * degree, c.stop * degree + 1) for c in cells])
+        squares, fourths, moments = (
+            _cell_integrals(u) if degree == 1 else _point_integrals(u, degree)
         )
         for earlier in done:
-            for counted, _ in overlaps(cells, earlier, fields.period):
+            for counted, _ in overlaps(cells, earlier, grid.cells if fields.periodic else None):
                 for each in (squares, fourths, *moments):
-                    each[counted] = 0
+                    each[tuple(slice(s.start * parts, s.stop * parts) for s in counted)] = 0
         done.append(cells)
-        middles = [(np.array(c) + 0.5) * h for c, h in zip(cells, grid.spacing, strict=True)]
-        shifts = [
-            volume * h * moment.sum() for h, moment in zip(grid.spacing, moments, strict=True)
+        middles = [
+            np.add.outer(c, within).ravel() * h for c, h in zip(cells, grid.spacing, strict=True)
         ]
+        shifts = volume * np.multiply(grid.spacing, [each.sum() for each in moments] or 0)
         yield middles, volume * squares, volume * fourths.sum(), shifts
 
 
@@ -119,7 +143,7 @@ def _on_grid(fields: GridFields, k: int) -> Observables:
         near = float(np.angle(mass @ np.exp(2j * np.pi * x / length))) * length / (2 * np.pi)
         moment = mass @ offsets(x, near, length) + sum(shifts[axis] for *_, shifts in pieces)
         centre[axis] = (near + moment / mass.sum()) % length
-    width = min(grid.spacing) / 2
+    width = min(fields.raster.spacing) / 2
     radii = []
     for middles, *_ in pieces:
         squares = [offsets(*axis) ** 2 for axis in zip(middles, centre, grid.lengths, strict=True)]
@@ -131,15 +155,21 @@ def _on_grid(fields: GridFields, k: int) -> Observables:
     return Observables(centre, ratio, _decay_length(np.r_[shells, 0], width, farthest, grid.dim))
 
 
-def _mesh_integrals(u: Any) -> list[Array]:
-    """The volume, ∫u², ∫u⁴, ∫x and ∫xu² of each owned cell. One form compiles fastest."""
-    from fdloc.runtime.backend import fd
+def _mesh_integrals(u: Any, degree: int) -> list[Array]:
+    """The volume, ∫u², ∫u⁴, ∫x and ∫xu² of each owned cell. One form compiles fastest.
+
+    For a higher degree, each quadrature point takes the place of a cell.
+    """
+    from fdloc.runtime.backend import fd, quadrature_space
 
     mesh = u.function_space().mesh()
     x = fd.SpatialCoordinate(mesh)
     integrands = [1, u**2, u**4, *x, *(each * u**2 for each in x)]
-    cell = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(integrands)))
-    table = fd.assemble(fd.inner(fd.as_vector(integrands), cell) * fd.dx).dat.data_ro
+    parts, dx = fd.FunctionSpace(mesh, "DG", 0), fd.dx
+    if degree > 1:
+        parts, dx = quadrature_space(mesh, 4 * degree + 1), fd.dx(degree=4 * degree + 1)
+    cell = fd.TestFunction(fd.VectorFunctionSpace(mesh, parts.ufl_element(), dim=len(integrands)))
+    table = fd.assemble(fd.inner(fd.as_vector(integrands), cell) * dx).dat.data_ro
     return [*table[:, :3].T, *np.hsplit(table[:, 3:], 2)]
 
 
@@ -159,7 +189,9 @@ def _on_mesh(fields: MeshFields, k: int) -> Observables:
     def offsets(points: Array, centre: Array) -> Array:
         return points - centre - np.rint((points - centre) @ turns) @ periods
 
-    volumes, masses, fourths, positions, moments = _mesh_integrals(fields.functions[k])
+    volumes, masses, fourths, positions, moments = _mesh_integrals(
+        fields.functions[k], fields.degree
+    )
     middles, middle = positions / volumes[:, None], box.origin + np.divide(box.lengths, 2)
     # The circular mean tells where to cut each period open, and so which cells to move by one.
     angles = 2 * np.pi * middles @ turns
@@ -167,7 +199,7 @@ def _on_mesh(fields: MeshFields, k: int) -> Observables:
     moves = -np.rint((angles - near) / (2 * np.pi)) @ periods
     mean = total(comm, moments.sum(0) + masses @ moves) / total(comm, masses.sum())
     centre = middle + offsets(mean, middle)
-    width = min(comm.allgather(_shortest_side(mesh))) / 2  # as on a box
+    width = min(comm.allgather(_shortest_side(mesh))) / (2 * fields.degree)  # as on a box
     width = max(width, math.hypot(*box.lengths) / _MOST_SHELLS)
     numbers = _shell_numbers(np.linalg.norm(offsets(middles, centre), axis=1), width)
     count = max(comm.allgather(numbers.max(initial=0))) + 2

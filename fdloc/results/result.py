@@ -79,6 +79,9 @@ class Eigenstates(Result):
     residuals
         ‖Au − λMu‖ over the whole domain, in the L² norm of the lumped mass matrix, relative to λ
         (to λ − min V where V has negative values).
+    errors
+        With ``continuum=True``, the estimated relative errors against the differential equation.
+        Otherwise None: the tolerance then refers to the discrete problem.
     history
         A `Step` for each step of the solver.
     certified
@@ -96,6 +99,7 @@ class Eigenstates(Result):
     residuals: Array
     history: tuple[Step, ...]
     certified: bool = False
+    errors: Array | None = None
 
     @property
     def functions(self) -> tuple[Any, ...]:
@@ -128,9 +132,11 @@ class Eigenstates(Result):
 
     def __repr__(self) -> str:
         values = np.array2string(self.eigenvalues, precision=6, threshold=8, separator=", ")
+        error = "" if self.errors is None else f"continuum error={self.errors.max():.1e}, "
         return (
-            f"Eigenstates(eigenvalues={values}, largest residual={self.residuals.max():.1e}, "
-            f"route={self.route!r}, converged={self.converged}, certified={self.certified})"
+            f"Eigenstates(eigenvalues={values}, {error}"
+            f"largest residual={self.residuals.max():.1e}, route={self.route!r}, "
+            f"converged={self.converged}, certified={self.certified})"
         )
 
 
@@ -146,6 +152,8 @@ class GroundState(Result):
         λ = a(u, u) + δ∫u⁴.
     residual
         ‖Au + δN(u)u − λMu‖, measured as for `Eigenstates`.
+    error
+        With ``continuum=True``, the energy's estimated relative error, and otherwise None.
     history
         A `DescentStep` for each step of the solver.
     converged
@@ -159,6 +167,7 @@ class GroundState(Result):
     chemical_potential: float
     residual: float
     history: tuple[DescentStep, ...]
+    error: float | None = None
 
     @property
     def function(self) -> Any:
@@ -185,8 +194,9 @@ class GroundState(Result):
         return figures.condensate_figure(model_of(self.problem), self._fields, *numbers)
 
     def __repr__(self) -> str:
+        error = "" if self.error is None else f"continuum error={self.error:.1e}, "
         return (
-            f"GroundState(delta={self.delta:g}, energy={self.energy:.10g}, "
+            f"GroundState(delta={self.delta:g}, energy={self.energy:.10g}, {error}"
             f"chemical_potential={self.chemical_potential:.10g}, residual={self.residual:.1e}, "
             f"route={self.route!r}, converged={self.converged})"
         )

@@ -23,7 +23,7 @@ from fdloc.runtime.atomic import PathLike, commit, scratch_beside, writable
 from fdloc.runtime.parallel import on_first_rank, together
 from fdloc.runtime.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _GROUND_STATE = ("delta", "energy", "chemical_potential", "residual")
 _DESCENT = ("energy", "chemical_potential", "residual")
@@ -74,6 +74,7 @@ def _write_problem(
         lengths=box.lengths,
         origin=box.origin,
         refinements=(fields.grid.cells[0] // box.cells[0]).bit_length() - 1,
+        degree=fields.degree,
         boundary="periodic" if model.periodic else "dirichlet",
     )
     potential = group.create_dataset(
@@ -101,6 +102,9 @@ def _write_numbers(file: h5py.File, numbers: Mapping[str, Any]) -> None:
         parameters=_json(dict(numbers["parameters"])),
         versions=_json(_versions()),
     )
+    for name in ("error", "errors"):
+        if numbers.get(name) is not None:
+            file[name] = numbers[name]
     history, steps = file.create_group("history"), numbers["history"]
     history["stage"] = np.array([step.stage for step in steps], h5py.string_dtype())
     if "delta" in numbers:
@@ -139,10 +143,10 @@ def read(path: PathLike, comm: MPI.Comm) -> tuple[Problem, Fields, dict[str, Any
     grid = settings["domain"].refined(settings["refinements"])
     if stored is None:
         fields = MeshFields.restored(name, on_mesh, grid, comm)
-        problem = Problem(potential, 0, domain=fields.functions[0].function_space().mesh())
+        problem = Problem(potential, 0, degree=settings["degree"], domain=fields.space.mesh())
     else:
         problem = Problem(potential, comm=comm, **settings)
-        fields = GridFields(grid, problem.boundary == "periodic", *stored)
+        fields = GridFields(grid, problem.boundary == "periodic", *stored, problem.degree)
     return problem, fields, numbers
 
 
@@ -163,6 +167,7 @@ def _read_problem(group: h5py.Group) -> tuple[Any, dict[str, Any]]:
     settings = {
         "domain": box,
         "refinements": int(attrs["refinements"]),
+        "degree": int(attrs["degree"]) if group.file.attrs["format_version"] > 1 else 1,
         "boundary": attrs["boundary"],
     }
     if "formula" in group:
@@ -190,11 +195,13 @@ def _read_numbers(file: h5py.File) -> dict[str, Any]:
     if attrs["kind"] == "ground state":
         steps = map(DescentStep, stages, *(history[name][...].tolist() for name in _DESCENT))
         numbers |= {name: float(file[name][()]) for name in _GROUND_STATE}
-        return numbers | {"history": tuple(steps)}
+        error = float(file["error"][()]) if "error" in file else None
+        return numbers | {"history": tuple(steps), "error": error}
     rows = (row[~np.isnan(row)] for row in history["eigenvalues"][...])
     return numbers | {
         "history": tuple(map(Step, stages, rows, history["size"][...].tolist())),
         "eigenvalues": file["eigenvalues"][...],
         "residuals": file["residuals"][...],
+        "errors": file["errors"][...] if "errors" in file else None,
         "certified": bool(attrs["certified"]),
     }

@@ -42,9 +42,9 @@ def _array(name: str, values: Array, components: int = 1) -> str:
 def write_vtk(path: PathLike, model: Model, fields: Fields) -> None:
     """Write a box as image data (.vti), and a user's mesh as an unstructured grid (.vtu)."""
     if isinstance(fields, GridFields):
-        kind, suffix, grid, means = "ImageData", ".vti", fields.grid, model.cell_means()
+        kind, suffix, grid, means = "ImageData", ".vti", fields.raster, model.cell_means()
         for axis in range(grid.dim):
-            means = means.repeat(2**model.domain.refinements, axis)
+            means = means.repeat(grid.cells[0] // model.tiling.cells[0], axis)
         missing = 3 - grid.dim
         extent = " ".join(f"0 {n}" for n in grid.cells + (0,) * missing)
         origin, spacing = (

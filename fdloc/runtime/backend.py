@@ -66,6 +66,12 @@ def broken(space: Any, components: int | None = None) -> Any:
     )
 
 
+def reference_nodes(space: Any) -> Any:
+    """The nodes of a Lagrange space in the reference cell, as rows in the order of a cell's."""
+    nodes = space.finat_element.fiat_equivalent.dual_basis()
+    return np.array([next(iter(node.get_point_dict())) for node in nodes])
+
+
 def quadrature_space(mesh: Any, degree: int) -> Any:
     """Values at the points of ``dx(degree=degree)``."""
     if mesh.ufl_cell().cellname == "hexahedron":  # where Firedrake allows only Q and DQ

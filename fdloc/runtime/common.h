@@ -23,9 +23,9 @@ typedef real loose __attribute__((vector_size(32), aligned(sizeof(real)), may_al
 /* The tails of localized functions underflow, and some processors crawl on subnormal numbers. */
 #ifdef __SSE2__
 #include <xmmintrin.h>
-#define FLUSH_SUBNORMALS unsigned modes = _mm_getcsr(); _mm_setcsr(modes | 0x8040)
-#define KEEP_SUBNORMALS _mm_setcsr(modes)
+#define FLUSH_SUBNORMALS unsigned fp_state = _mm_getcsr(); _mm_setcsr(fp_state | 0x8040)
+#define KEEP_SUBNORMALS _mm_setcsr(fp_state)
 #else
-#define FLUSH_SUBNORMALS unsigned modes = 0
-#define KEEP_SUBNORMALS (void)modes
+#define FLUSH_SUBNORMALS unsigned fp_state = 0
+#define KEEP_SUBNORMALS (void)fp_state
 #endif

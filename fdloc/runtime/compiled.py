@@ -68,9 +68,12 @@ def _compile(compiler: tuple[str, ...], source: Path, flags: list[str], target: 
     raise RuntimeError(f"{shlex.join(command)} failed: {run.stderr}")
 
 
-def load(source: Path, signatures: Mapping[str, str], dtype: type, dim: int = 0) -> Any:
+def load(
+    source: Path, signatures: Mapping[str, str], dtype: type, dim: int = 0, degree: int = 1
+) -> Any:
     """A C file's functions. A signature has a letter for each pointer, long and double."""
-    flags = [*_FLAGS, f"-DDIM={dim}", f"-DREAL={'float' if dtype is np.float32 else 'double'}"]
+    real = "float" if dtype is np.float32 else "double"
+    flags = [*_FLAGS, f"-DDIM={dim}", f"-DDEGREE={degree}", f"-DREAL={real}"]
     texts = (path.read_text(encoding="utf-8") for path in (source, _HEADER))
     compiler = tuple(shlex.split(os.environ.get("CC", ""))) or ("cc",)
     key = "".join(texts) + _processor() + shlex.join([*compiler, *flags])

@@ -31,6 +31,12 @@ def _ulimit() -> float:
     return own if own > 0 else math.inf
 
 
+def stack() -> float:
+    """The bytes of this process' stack."""
+    own = resource.getrlimit(resource.RLIMIT_STACK)[0]
+    return own if own > 0 else math.inf
+
+
 def divide_among(comm: "MPI.Comm") -> None:
     """Divide each limit among the ranks under it, and give all ranks the least share. Collective.
 

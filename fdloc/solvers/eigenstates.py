@@ -1,14 +1,17 @@
 """The lowest eigenstates of −Δu + Vu = λu."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from fdloc.linalg.factor import reserve_factor
-from fdloc.model.problem import Problem, require_unknowns, solvable
+from fdloc.model.problem import Problem, model_of, require_unknowns
 from fdloc.results.result import Eigenstates
 from fdloc.runtime import checks
 from fdloc.runtime.errors import ConvergenceError
 from fdloc.runtime.parallel import one_thread
+from fdloc.solvers.continuum.climbers import LowestClimber
+from fdloc.solvers.continuum.ladder import climb
 from fdloc.solvers.eigen.auto import lowest_states
 from fdloc.solvers.eigen.certify import certified
 from fdloc.solvers.eigen.solution import Solution, Task
@@ -22,6 +25,7 @@ def eigenstates(
     *,
     method: str = "auto",
     tol: float = 1e-8,
+    continuum: bool = False,
     certify: bool = False,
     **options: Any,
 ) -> Eigenstates:
@@ -35,6 +39,9 @@ def eigenstates(
     tol
         The relative error allowed in each eigenvalue, against the exact discrete one. Where V has
         negative values it is relative to λ − min V, but at most to |λ| plus the kinetic energy.
+    continuum
+        Let `tol` refer to the differential equation. fdloc then chooses the degree and the
+        refinements, which the result's ``problem`` has, and estimates its ``errors``.
     certify
         Prove with a global factorization that no state was missed, and recover any that was.
     options
@@ -54,34 +61,42 @@ def eigenstates(
     >>> eigenstates(problem, count=2).eigenvalues.round(2)
     array([25893.35, 26323.66])
     """
-    model = solvable(problem)
+    model = model_of(problem)
     count, tol = checks.integer("count", count, 1), checks.tolerance(tol)
     checks.choice("method", method, ("auto", "block", "slepc"))
     if options and method != "block":
         raise TypeError(f"method={method!r} takes no argument {next(iter(options))!r}")
     if certify and method == "block":
         raise ValueError("certify=True needs converged states: use method='auto' or 'slepc'")
-    require_unknowns(model.unknowns, count)
-    if certify:
-        reserve_factor(model.unknowns, model.dim, model.comm)
-    snapshot = Snapshot(model)
-    task = Task(count, tol, snapshot.scale)
+    if method == "block" and (continuum or problem.degree > 1):
+        raise ValueError("method='block' needs degree=1 and no continuum: use method='auto'")
+    if not continuum:
+        require_unknowns(model.unknowns, count)
+        if certify:
+            reserve_factor(model.unknowns, model.dim, model.domain.element.couplings, model.comm)
     parameters: dict[str, Any] = {"count": count, "tol": tol, "certify": bool(certify)}
+    errors, missed, proved, solve = None, None, False, partial(_solve, method)
     with one_thread():
-        if method == "block":
+        if continuum:
+            climber = LowestClimber(count, tol, solve)
+            problem, snapshot, errors, missed = climb(problem, climber, tol)
+            task, solution = climber.outcome()
+            parameters["continuum"] = True
+        elif method == "block":
             from fdloc.solvers.block.iteration import Settings, block_iteration
 
-            settings = Settings.checked(options)
-            solution, proved = block_iteration(snapshot, task, settings), False
+            settings, snapshot = Settings.checked(options), Snapshot(model)
+            solution = block_iteration(snapshot, task := Task(count, tol, snapshot.scale), settings)
             parameters = {"count": count, **settings.described()}
         else:
+            task = Task(count, tol, (snapshot := Snapshot(model)).scale)
             solution, scale = with_true_scale(
-                snapshot, lambda scale: _solve(snapshot, replace(task, scale=scale), method)
+                snapshot, lambda scale: solve(snapshot, replace(task, scale=scale))
             )
-            task, proved = replace(task, scale=scale), False
-            if certify and solution.converged:
-                solution, proved = certified(snapshot.system, task, solution)
-        failure = _failure(snapshot, task, solution, method)
+            task = replace(task, scale=scale)
+        if certify and solution.converged and missed is None:
+            solution, proved = certified(snapshot.system, task, solution)
+        failure = missed or _failure(snapshot, task, solution, method)
     found = solution, proved, failure, task.history
     solution, proved, failure, history = snapshot.common(found)
     result = Eigenstates(
@@ -95,6 +110,7 @@ def eigenstates(
         residuals=solution.residuals / task.scale(solution.values),
         history=tuple(history),
         certified=proved,
+        errors=errors,
     )
     if failure is not None:
         raise ConvergenceError(failure, result)
@@ -103,7 +119,7 @@ def eigenstates(
     return result
 
 
-def _solve(snapshot: Snapshot, task: Task, method: str) -> Solution:
+def _solve(method: str, snapshot: Snapshot, task: Task) -> Solution:
     if method == "auto":
         return lowest_states(snapshot, task)
     from fdloc.solvers.eigen.slepc import solve_with_slepc

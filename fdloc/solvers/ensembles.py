@@ -33,9 +33,11 @@ def ensemble(
     count: int = 5,
     delta: float | None = None,
     refinements: int = 2,
+    degree: int = 1,
     domain: Box | None = None,
     boundary: str = "dirichlet",
     tol: float = 1e-8,
+    continuum: bool = False,
     certify: bool = False,
     plot: PathLike | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
@@ -79,6 +81,8 @@ def ensemble(
     if domain is not None and not isinstance(domain, Box):
         raise TypeError(f"the domain of an ensemble must be a Box, got {type(domain).__name__}")
     options: dict[str, Any] = {"tol": checks.tolerance(tol)}
+    if continuum:
+        options["continuum"] = True
     if delta is None:
         options |= {"count": checks.integer("count", count, 1), "certify": bool(certify)}
     elif certify:
@@ -95,7 +99,12 @@ def ensemble(
 
     def problem_of(seed: int) -> Problem:
         return Problem(
-            potential(seed), refinements, domain=domain, boundary=boundary, comm=MPI.COMM_SELF
+            potential(seed),
+            refinements,
+            degree=degree,
+            domain=domain,
+            boundary=boundary,
+            comm=MPI.COMM_SELF,
         )
 
     with ExitStack() as lock:
@@ -140,6 +149,7 @@ def _described(problem: Problem, stored: str | None) -> dict[str, Any]:
             digest = _checksum(Discrete(model.domain, model.terms).cell_means())
     return {
         "refinements": problem.refinements,
+        **({"degree": problem.degree} if problem.degree > 1 else {}),
         "boundary": problem.boundary,
         "cells": box.cells,
         "lengths": box.lengths,

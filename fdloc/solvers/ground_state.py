@@ -2,18 +2,19 @@
 
 from dataclasses import replace
 
-from fdloc.localization.driver import localize
-from fdloc.model.fields import Fields, GridFields
+from fdloc.model.fields import Fields
 from fdloc.model.mesh_fields import MeshFields
-from fdloc.model.problem import Problem, solvable
+from fdloc.model.problem import Problem, model_of, solvable
 from fdloc.results.result import GroundState, fields_of
 from fdloc.results.steps import DescentStep
 from fdloc.runtime import checks
 from fdloc.runtime.errors import ConvergenceError
 from fdloc.runtime.parallel import one_thread
 from fdloc.solvers.condensate.descent import Goal
-from fdloc.solvers.condensate.routes import Minimum, inverse_iteration, minimize_globally
-from fdloc.solvers.condensate.windows import FilledWells
+from fdloc.solvers.condensate.minimize import minimize
+from fdloc.solvers.condensate.routes import inverse_iteration
+from fdloc.solvers.continuum.climbers import GroundClimber
+from fdloc.solvers.continuum.ladder import climb
 from fdloc.solvers.eigenstates import eigenstates
 from fdloc.solvers.review import flaw, with_true_scale
 from fdloc.systems.snapshot import Snapshot
@@ -25,6 +26,7 @@ def ground_state(
     *,
     method: str = "auto",
     tol: float = 1e-8,
+    continuum: bool = False,
     start: GroundState | None = None,
     steps: int | None = None,
 ) -> GroundState:
@@ -40,9 +42,12 @@ def ground_state(
         reports in ``converged`` whether they happened to meet `tol`.
     tol
         The relative error allowed in the energy, against the exact discrete one.
+    continuum
+        Let `tol` refer to the differential equation. fdloc then chooses the degree and the
+        refinements, which the result's ``problem`` has, and estimates its ``error``.
     start
         An earlier result on the same fine mesh, such as the last one in a sweep over δ. It may
-        have been saved and loaded.
+        have been saved and loaded. With `continuum`, the same ε-cells suffice.
     steps
         For "inverse": the number of steps, by default 100.
 
@@ -58,26 +63,38 @@ def ground_state(
     >>> round(ground_state(problem, delta=1).energy, 4)
     0.5407
     """
-    model = solvable(problem)
+    model = model_of(problem) if continuum else solvable(problem)
     delta, tol = checks.real("delta", delta, 0), checks.tolerance(tol)
     parameters = {"delta": delta, "tol": tol}
     if checks.choice("method", method, ("auto", "inverse")) == "inverse":
         parameters["steps"] = steps = checks.integer("steps", 100 if steps is None else steps)
     elif steps is not None:
         raise ValueError(f"steps={steps!r} needs method='inverse'; 'auto' iterates to tol")
-    initial = None if start is None else _start_fields(problem, start)
+    if continuum and method != "auto":
+        raise ValueError("continuum=True needs a converged state: use method='auto'")
+    initial = None if start is None else _start_fields(problem, start, continuum)
     if method == "auto" and delta == 0:
-        return _linear(problem, tol)
-    snapshot = Snapshot(model)
-    goal = Goal(delta, tol, snapshot.scale)
+        return _linear(problem, tol, continuum)
+    error, missed = None, None
     with one_thread():
-        if steps is None:
+        if continuum:
+            problem, snapshot, errors, missed = climb(
+                problem, climber := GroundClimber(delta, initial), tol
+            )
+            (goal, found), error, parameters["continuum"] = (
+                climber.outcome(),
+                float(errors[0]),
+                True,
+            )
+        elif steps is None:
+            goal = Goal(delta, tol, (snapshot := Snapshot(model)).scale)
             found, _ = with_true_scale(
-                snapshot, lambda scale: _minimize(snapshot, replace(goal, scale=scale), initial)
+                snapshot, lambda scale: minimize(snapshot, replace(goal, scale=scale), initial)
             )
         else:
+            goal = Goal(delta, tol, (snapshot := Snapshot(model)).scale)
             found = inverse_iteration(snapshot.system, goal, initial, steps)
-        reason = flaw(snapshot, found, goal.scale, tol)
+        reason = missed or flaw(snapshot, found, goal.scale, tol)
     found, reason, history = snapshot.common((found, reason, goal.history))
     result = GroundState(
         problem=problem,
@@ -91,6 +108,7 @@ def ground_state(
         chemical_potential=found.state.chemical_potential,
         residual=found.residual / found.state.scale,
         history=tuple(history),
+        error=error,
     )
     if reason is not None:
         raise ConvergenceError(reason, result)
@@ -106,47 +124,43 @@ def ground_state(
     return result
 
 
-def _minimize(snapshot: Snapshot, goal: Goal, start: Fields | None) -> Minimum:
-    if (lattice := snapshot.lattice) is not None:
-        assert start is None or isinstance(start, GridFields)
-        comm = snapshot.comm
-        if found := localize(lattice, FilledWells(lattice, goal, start, comm), comm):
-            return found
-    return minimize_globally(snapshot.system, goal, start)
-
-
-def _start_fields(problem: Problem, start: GroundState) -> Fields:
+def _start_fields(problem: Problem, start: GroundState, continuum: bool) -> Fields | None:
     if not isinstance(start, GroundState):
         raise TypeError(f"start must be a GroundState, got {type(start).__name__}")
     own, other, fields = problem, start.problem, fields_of(start)
-    if own.box is not None and other.box is not None:
-        grids = own.box.refined(own.refinements), other.box.refined(other.refinements)
-        if grids[0] == grids[1] and own.boundary == other.boundary:
+    if own.box is not None and other.box is not None and own.boundary == other.boundary:
+        if continuum and own.box == other.box:
             return fields
-    elif own.box is None and isinstance(fields, MeshFields) and (moved := fields.on(own.space)):
-        return moved
+        if own.box.refined(own.refinements) == other.box.refined(other.refinements):
+            return None if continuum else model_of(own).carried(fields)
+    elif own.box is None and isinstance(fields, MeshFields):
+        if continuum:  # which builds meshes of its own
+            return None
+        if moved := fields.on(own.space):
+            return moved
     raise ValueError(f"start belongs to {other}, whose fine mesh is not that of {own}")
 
 
-def _linear(problem: Problem, tol: float) -> GroundState:
+def _linear(problem: Problem, tol: float, continuum: bool) -> GroundState:
     """Without interaction the ground state is the lowest eigenstate."""
     try:
-        states, failure = eigenstates(problem, 1, tol=tol), None
+        states, failure = eigenstates(problem, 1, tol=tol, continuum=continuum), None
     except ConvergenceError as error:
         states, failure = error.result, str(error)
     value, residual = float(states.eigenvalues[0]), float(states.residuals[0])
     result = GroundState(
-        problem=problem,
+        problem=states.problem,
         method="auto",
         route=states.route,
         converged=states.converged,
-        parameters={"delta": 0.0, "tol": tol},
+        parameters={"delta": 0.0, "tol": tol} | ({"continuum": True} if continuum else {}),
         _fields=fields_of(states),
         delta=0.0,
         energy=value / 2,
         chemical_potential=value,
         residual=residual,
         history=(DescentStep("linear", value / 2, value, residual),),
+        error=None if states.errors is None else float(states.errors[0]),
     )
     if failure is not None:
         raise ConvergenceError(failure, result)

@@ -54,7 +54,7 @@ def iterated(snapshot: Snapshot, power: int) -> Fields:
     power, system = checks.integer("power", power, 1), _system(snapshot)
     with one_thread():
         inverse = _inverse(snapshot, power)
-        x = inverse(system.free[None] * system.lumped_mass)
+        x = inverse(system.integrals()[None])
         for _ in range(power - 1):
             x = inverse(system.apply(x)[1])
             if not 1e-250 < dots(system, x, x)[0] < 1e250:

@@ -9,7 +9,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from fdloc import margins
-from fdloc.model.fields import Fields, GridFields, Patch
+from fdloc.model.element import basis, in_cells
+from fdloc.model.fields import Fields, GridFields
 from fdloc.model.lattice import Lattice
 from fdloc.model.scale import Scale
 from fdloc.model.walls import place
@@ -52,12 +53,17 @@ def with_true_scale(snapshot: Snapshot, solve: Callable[[Scale], F]) -> tuple[F,
     return found, scale
 
 
-def _main_patch(fields: GridFields, k: int) -> Patch:
-    """Function k where most of it lies, with the nodes around that."""
-    patch = max(fields.terms(k), key=lambda term: float(term[1] @ term[1]))[0]
-    axes = zip(patch.nodes, fields.grid.cells, strict=True)
-    nodes = [range(max(own.start - 1, -fields.periodic), own.stop + 1)[: n + 1] for own, n in axes]
-    return Patch(tuple(each.start for each in nodes), fields.on(k, nodes)[None])
+def _main_part(fields: GridFields, k: int) -> tuple[list[range], Array]:
+    """The cells where most of function k lies, and its values on their equispaced points."""
+    patch, degree = (
+        max(fields.terms(k), key=lambda term: float(term[1] @ term[1]))[0],
+        fields.degree,
+    )
+    cells = fields.cells_under(patch, degree)
+    u = fields.on(k, [range(each.start * degree, each.stop * degree + 1) for each in cells])
+    if degree > 2:
+        u = in_cells(u, basis(degree, np.linspace(0, 1, degree + 1)), closed=True)
+    return cells, u
 
 
 def _kinetic_energy(fields: Fields, k: int) -> float:
@@ -66,13 +72,13 @@ def _kinetic_energy(fields: Fields, k: int) -> float:
         from fdloc.runtime.backend import fd
 
         return float(fd.assemble(fd.grad(fields.functions[k]) ** 2 * fd.dx))
-    u, energy = _main_patch(fields, k).values[0], 0.0
-    for axis, side in enumerate(fields.grid.spacing):
+    u, energy = _main_part(fields, k)[1], 0.0
+    for axis, side in enumerate(fields.raster.spacing):
         slopes = np.diff(u, axis=axis) / side
         for other in set(range(u.ndim)) - {axis}:  # the slope at the middle bounds its mean square
             slopes = _between(slopes, other)
         energy += float(np.vdot(slopes, slopes))
-    return energy * math.prod(fields.grid.spacing)
+    return energy * math.prod(fields.raster.spacing)
 
 
 def _between(values: Array, axis: int) -> Array:
@@ -132,9 +138,9 @@ def _changes(
         rule, finer = np.fmin(cells.rule, high), np.fmin(cells.finer, high)
         changes = np.nan_to_num(cells.masses * (finer - rule), neginf=0)
         worst = np.argsort(np.abs(changes))[-1:]
-        attractions = (cells.masses @ np.maximum(value - each, 0) for each in (rule, finer))
-        largest = np.abs(changes[worst]).sum(), tuple(cells.middles[worst].ravel())
-        result.append((changes.sum(), *attractions, *largest))
+        before, after = (float(cells.masses @ np.maximum(value - v, 0)) for v in (rule, finer))
+        largest, where = float(np.abs(changes[worst]).sum()), tuple(cells.middles[worst].ravel())
+        result.append((float(changes.sum()), before, after, largest, where))
     return result
 
 
@@ -149,11 +155,11 @@ def _box_cells(lattice: Lattice, fields: GridFields) -> Iterator[_Cells]:
     potential, grid, r = lattice.potential, fields.grid, lattice.refinements
     volume = math.prod(grid.spacing)
     for k in range(len(fields)):
-        patch = _main_patch(fields, k)
-        masses = patch.values[0] ** 2 * volume
-        for axis in range(grid.dim):
-            masses = _between(masses, axis)
-        numbers = [np.array(own[:-1]) % n for own, n in zip(patch.nodes, grid.cells, strict=True)]
+        window, u = _main_part(fields, k)
+        masses = in_cells(
+            u**2 * volume, np.r_[0.5, [1] * (fields.degree - 1), 0.5][None] / fields.degree
+        )
+        numbers = [np.array(own) % n for own, n in zip(window, grid.cells, strict=True)]
         coarse = np.ix_(*(each >> r for each in numbers))
         with np.errstate(invalid="ignore"):
             spread = np.fmin(potential.typical[coarse] - potential.lower[coarse], 1e100)

@@ -5,12 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from fdloc.linalg.factor import ldlt
 from fdloc.linalg.matrices import submatrix
 from fdloc.linalg.pencil import Pencil, Preconditioner
 from fdloc.linalg.sparse import Loom
 from fdloc.model import forms
+from fdloc.model.element import Element
 from fdloc.model.fields import Fields
 from fdloc.model.hierarchy import prolongations
 from fdloc.model.model import Model
@@ -18,6 +20,7 @@ from fdloc.model.scale import Scale
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.backend import PETSc, fd
+from fdloc.runtime.parallel import total
 from fdloc.systems.levels import Galerkin, MatrixCycle
 
 _DIRECT = {1: 10**8, 2: 10**6, 3: 30_000}  # ε-level unknowns up to which a factorization is cheap
@@ -26,8 +29,9 @@ _DIRECT = {1: 10**8, 2: 10**6, 3: 30_000}  # ε-level unknowns up to which a fac
 class MatrixSystem(Pencil):
     """A and M on one level of a hierarchy. Its cubic term is lumped, which serves for a start."""
 
-    def __init__(self, stage: Galerkin, lumped_mass: Array, dim: int, scale: Scale) -> None:
-        self._stage, self.lumped_mass, self.dim, self._scale = stage, lumped_mass, dim, scale
+    def __init__(self, stage: Galerkin, lumped_mass: Array, element: Element, scale: Scale) -> None:
+        self._stage, self.lumped_mass, self._scale = stage, lumped_mass, scale
+        self._element, self.dim, self.couplings = element, element.dim, element.couplings
         self.comm, self.size, self.unknowns = stage.comm, stage.size, stage.matrices[0].size[0]
         self.floor, self.free = scale.floor, np.ones(self.size, bool)
         self._entries = [rows.data for rows in stage.rows]
@@ -76,7 +80,9 @@ class MatrixSystem(Pencil):
         if (stage := self._stage.coarser) is None:
             return None
         lumped = self._stage.transferred(self.lumped_mass[None], upwards=False)[0]
-        return MatrixSystem(stage, lumped, self.dim, self._scale)
+        if self._element.degree > 1:
+            lumped = _lumped(stage.rows[1].data[stage.diagonal], self.lumped_mass, self.comm)
+        return MatrixSystem(stage, lumped, self._element, self._scale)
 
     def single(self) -> None:
         return None
@@ -126,8 +132,21 @@ def _definite(matrix: Any) -> Any:
 
 def reserve_matrices(model: Model) -> None:
     """Refuse matrices that cannot fit in memory."""
-    size = 120 * 3**model.dim * model.unknowns / model.comm.size
+    element = model.domain.element
+    size = 120 * element.couplings * model.unknowns / model.comm.size
     memory.require(size, f"assembling {model.unknowns:,} unknowns with Firedrake")
+    nodes, stack = model.discrete.space.finat_element.space_dimension(), memory.stack()
+    if 8 * nodes**2 > 0.7 * stack:
+        raise MemoryError(
+            f"Firedrake keeps a cell's matrix on the stack, whose {stack / 1e6:.0f} MB are too few "
+            f"for degree={element.degree}; lower the degree, or raise `ulimit -s`"
+        )
+
+
+def _lumped(diagonal: Array, integrals: Array, comm: MPI.Comm) -> Array:
+    """The diagonal of M, scaled to the sum of ∫φᵢ. Those can vanish for a higher degree."""
+    volume, trace = total(comm, [integrals.sum(), diagonal.sum()])
+    return diagonal * max(volume / trace, 1.0)
 
 
 class AssembledSystem(MatrixSystem):
@@ -141,8 +160,13 @@ class AssembledSystem(MatrixSystem):
             for form in (mesh.stiffness, mesh.mass)
         ]
         stage = Galerkin(matrices, lambda: prolongations(mesh.space, inner), model.comm)
-        lumped_mass = fd.assemble(fd.TestFunction(mesh.space) * fd.dx).dat.data_ro[inner]
-        super().__init__(stage, lumped_mass, model.dim, scale)
+        lumped_mass, element = self.integrals(), model.domain.element
+        if element.degree > 1:
+            lumped_mass = _lumped(stage.rows[1].data[stage.diagonal], lumped_mass, model.comm)
+        super().__init__(stage, lumped_mass, element, scale)
+
+    def integrals(self) -> Array:
+        return fd.assemble(fd.TestFunction(self._mesh.space) * fd.dx).dat.data_ro[self._inner]
 
     def coordinates(self) -> Array:
         return self._mesh.coordinates[self._inner]

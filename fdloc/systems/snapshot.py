@@ -7,6 +7,7 @@ import numpy as np
 
 from fdloc.model.model import Model
 from fdloc.model.problem import Problem, require_unknowns, solvable
+from fdloc.model.roughness import Roughness
 from fdloc.model.scale import Scale
 from fdloc.runtime.parallel import from_first_rank
 from fdloc.systems.stencil.system import StencilSystem
@@ -49,6 +50,14 @@ class Snapshot:
             return self.assembled()
         require_unknowns((system := StencilSystem(self.lattice, self.comm)).unknowns)
         return system
+
+    def roughness(self, level: float) -> Roughness:
+        """What states below an energy feel of the potential and the domain."""
+        if self.lattice is not None:
+            return self.comm.bcast(self.lattice.potential.roughness(level))
+        from fdloc.model.mesh_roughness import mesh_roughness
+
+        return mesh_roughness(self.model, level)
 
     def common(self, found: T) -> T:
         """Rank 0's result, where the box is so thin that each rank has iterated on its own."""

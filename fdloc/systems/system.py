@@ -33,11 +33,14 @@ class System(Operators, SparsePencil, Protocol):
     def coordinates(self) -> Array:
         """The position of each entry, of shape (size, dim)."""
 
+    def integrals(self) -> Array:
+        """∫φᵢ for each unknown, and zero for the other entries."""
+
     def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> Preconditioner:
         """The paper's V-cycle, which keeps supports local. Arguments as for `preconditioner`."""
 
     def coarser(self) -> "System | None":
-        """The system with one refinement less, if that is cheap to get."""
+        """The system of a lower degree or with one refinement less, if that is cheap to get."""
 
     def single(self) -> Any:
         """The same system in single precision, or None if there is none."""

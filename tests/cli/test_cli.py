@@ -3,6 +3,7 @@ import json
 import numpy as np
 import oracle
 import pytest
+import tensor
 from reference import run
 
 import fdloc
@@ -134,3 +135,15 @@ sys.exit(main("solve --potential periodic --level 9 --refinements 2 --count 30".
 """
     done = run("-c", script, ranks=2)
     assert done.returncode == 1 and "memory" in done.stderr
+
+
+def test_the_table_says_which_error_was_met():
+    line = ["--dim", "1", "--level", "4", "--refinements", "0"]
+    exact = tensor.on_a_line(fdloc.potentials.uniform(1, 4, seed=0).values, 5)
+    plain = run("-m", "fdloc", "solve", *line, "--degree", "3").stdout
+    assert "of the discrete problem (degree 3, 0 refinements)" in plain
+    table = run("-m", "fdloc", "ground-state", *line, "--delta", "1", "--continuum").stdout
+    assert "est. error" in table and "within 1e-08 of the differential equation" in table
+    report = fdloc_json("solve", *line, "--continuum")
+    assert report["eigenvalues"] == pytest.approx(exact, rel=1e-8)
+    assert report["continuum"] and report["degree"] > 2 and max(report["errors"]) < 1e-8

@@ -95,6 +95,30 @@ def test_observables_rasters_and_files(name, tmp_path):
     check_mesh(name, tmp_path)
 
 
+@pytest.mark.parametrize("name", ["ring", "triangles", "torus", "tetrahedra", "prisms"])
+def test_cells_of_a_higher_degree_are_cut_into_straight_ones(name, tmp_path, monkeypatch):
+    monkeypatch.setitem(globals(), "N", 3)
+    build, _, cell_type = MESHES[name]
+    problem = Problem(1.0, 0, degree=3, domain=(mesh := build()))
+    dim, states = mesh.geometric_dimension, eigenstates(problem, 1)
+    states.save(tmp_path / "states.h5")
+    (loaded := fdloc.load(tmp_path / "states.h5")).write_vtk(tmp_path / "states.vtu")
+    grid = read(tmp_path / "states.vtu")
+    sizes = vtk_to_numpy(grid.GetCellData().GetArray(("Length", "Area", "Volume")[dim - 1]))
+    assert sizes == pytest.approx(1 / len(sizes)) and grid.GetCellType(0) == cell_type
+    points = vtk_to_numpy(grid.GetPoints().GetData())[:, :dim]
+    exact = 1 if MESHES[name][1] else (2**0.5 * np.sin(np.pi * points)).prod(axis=1)
+    values = vtk_to_numpy(grid.GetPointData().GetArray("state_1"))
+    assert len(values) == 10**dim and values == pytest.approx(exact, abs=0.03)
+    assert loaded.problem.degree == 3 and loaded.array().shape == (10,) * dim
+    if name == "triangles":
+        assert loaded.inverse_participation_ratios == pytest.approx(2.25, rel=1e-3)
+        (state := ground_state(problem, 1)).save(tmp_path / "state.h5")
+        again = ground_state(problem, 1, start=fdloc.load(tmp_path / "state.h5"))
+        assert again.energy == pytest.approx(state.energy, rel=1e-8)
+        loaded.plot(tmp_path / "states.png")
+
+
 @pytest.mark.parametrize("cells", [(0, 8), (1, 0), (0, 0)])
 def test_a_periodic_mesh_agrees_with_the_periodic_box(cells):
     values = np.full((16, 16), 5000.0)

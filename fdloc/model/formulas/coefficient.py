@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from fdloc import margins
 from fdloc.model.coefficient import Coefficient, Detail
 from fdloc.model.element import Element
 from fdloc.model.formulas.formula import Formula
 from fdloc.model.formulas.sampling import TILE, gauss_rule
+from fdloc.model.roughness import Roughness
 from fdloc.model.walls import not_a_potential, wall_height
 from fdloc.model.windows import Window, cut, tiled, volume
 from fdloc.runtime import memory
@@ -26,9 +28,10 @@ _LOOSE = 0.02  # of a height: what bounds must give away for it to pay to evalua
 
 
 class _Tile(NamedTuple):
-    """The `Detail.couplings` of some fine cells, and each one's least value and mean."""
+    """The couplings and samples of some fine cells, and each one's least value and mean."""
 
     couplings: Array
+    samples: Array | None
     lows: Array
     means: Array
 
@@ -58,7 +61,11 @@ def _evaluated(formula: Formula, refinements: int, wall: float, number: tuple[in
     for offsets, moment in zip(np.ndindex((3,) * box.dim), moments[1:], strict=True):
         places = (slice(o, o + 2 * n, 2) for o, n in zip(offsets, shape, strict=True))
         couplings[tuple(places)] += moment.reshape(shape)
-    return _Tile(couplings, lows.reshape(shape), moments[0].reshape(shape).copy())
+    samples, element = None, formula.element
+    if element.degree > 1:
+        order = np.lexsort(gauss_rule(element)[0].round(9).T[::-1])
+        samples = values.T[:, order].reshape(*shape, *[element.points] * box.dim)
+    return _Tile(couplings, samples, lows.reshape(shape), moments[0].reshape(shape).copy())
 
 
 class FormulaCoefficient(Coefficient):
@@ -83,8 +90,11 @@ class FormulaCoefficient(Coefficient):
             cut(self.lower, strip)[...], cut(self.typical, strip)[...] = bounds
         known = self.lower > -np.inf
         least = float(self.lower.min(initial=np.inf, where=known))
+        self._bound, self._bounded = least, bool(known.all())
         self._split(cells, wall_height(box.refined(refinements).spacing, least))
-        tiles = _CACHE // (8 * (2 + 2**box.dim) * math.prod(TILE[box.dim]))
+        self._points = [formula.element.points] * box.dim if formula.element.degree > 1 else []
+        each = 8 * (1 + 2**box.dim + math.prod(self._points)) * math.prod(TILE[box.dim])
+        tiles = _CACHE // each
         self._tile = lru_cache(tiles)(partial(_evaluated, formula, refinements, self.wall))
         self._evaluate(~known)
         for _ in range(_LOWEST):
@@ -96,8 +106,11 @@ class FormulaCoefficient(Coefficient):
     def detail(self, window: Window) -> Detail:
         shape = np.left_shift([len(each) for each in window], self._refinements)
         couplings, walls = np.zeros(2 * shape + 1), np.zeros(shape, bool)
+        samples = np.empty((*shape, *self._points)) if self._points else None
         for tile, here, there in self._pieces(window):
             walls[here] = tile.lows[there] == np.inf
+            if samples is not None and tile.samples is not None:
+                samples[here] = tile.samples[there]
             here, there = (
                 tuple(slice(2 * each.start, 2 * each.stop + 1) for each in part)
                 for part in (here, there)
@@ -105,7 +118,7 @@ class FormulaCoefficient(Coefficient):
             couplings[here] += tile.couplings[there]
         if (given := super().detail(window).walls) is not None:
             walls |= given
-        return Detail(couplings, walls if walls.any() else None)
+        return Detail(couplings, walls if walls.any() else None, samples)
 
     def means(self, cells: Array, splits: int) -> Array:
         return super().means(cells, splits) + self.formula.cell_means(
@@ -120,6 +133,16 @@ class FormulaCoefficient(Coefficient):
         self._evaluate(loose)
         self._summarize()
         return True
+
+    def roughness(self, level: float) -> Roughness:
+        near = self.lower < level + margins.OPAQUE * self._spike
+        floor, plain = min(self._bound, self.floor), super().roughness(level)
+        spread = 2 * float((self.typical[near] - self.lower[near]).max(initial=0))
+        cut = self.formula.largest_step(np.argwhere(near), self._refinements)
+        erratic = self.formula.kinked or not self._bounded
+        return Roughness(
+            floor, plain.jumps, spread + self.floor - floor, cut, plain.corners, erratic
+        )
 
     def _summarize(self) -> None:
         super()._summarize()

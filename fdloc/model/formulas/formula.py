@@ -13,8 +13,8 @@ from ufl.algorithms.analysis import extract_type
 from fdloc.model.box import Box
 from fdloc.model.element import Element
 from fdloc.model.forms import scalar_of
-from fdloc.model.formulas.intervals import Interval, enclosure
-from fdloc.model.formulas.programs import COMPARISONS, balanced_sum
+from fdloc.model.formulas.intervals import Interval, enclosure, largest_step
+from fdloc.model.formulas.programs import COMPARISONS, KINKS, balanced_sum
 from fdloc.model.formulas.sampling import TILE, gauss_rule, sampler, stand_in
 from fdloc.model.formulas.tracing import Terms, Untraceable, traced
 from fdloc.model.windows import Window, cut, tiled
@@ -22,6 +22,8 @@ from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import together
 
 _NEGLIGIBLE = 1e-17  # over the box' length²: a term below this is 1e-14 of the least scale of `tol`
+_ON_A_FACE = 1e-10  # ε-cells: a step this close to a face lies on it
+_AT_ONCE = 2**15  # cells
 _PICTURE = 2**18  # cells, up to which those of a picture are refined
 _SLABS = 256  # along each axis, in which the reach of a term is recorded
 
@@ -96,8 +98,9 @@ class Formula:
 
     def __init__(self, groups: Sequence[Terms], box: Box, element: Element) -> None:
         self._groups, self.box, self.element = groups, box, element
-        switches = any(step.name in COMPARISONS for each in groups for step in each.program)
-        self._origin = box.origin + _nudge(box) * switches
+        names = {step.name for each in groups for step in each.program}
+        self._switches, self.kinked = bool(names & {*COMPARISONS}), bool(names & {*KINKS})
+        self._origin = box.origin + _nudge(box) * self._switches
         self._slabs = [np.arange(n) * min(n, _SLABS) // n for n in box.cells]
         self._reach = [self._reach_of(each) for each in groups]
 
@@ -117,6 +120,18 @@ class Formula:
                     low[where] += ends[0]
                     high[where] += ends[1]
         return low, high
+
+    def largest_step(self, cells: Array, refinements: int) -> float:
+        """A bound for its steps inside the fine cells of the ε-cells with these rows of numbers."""
+        halves, largest = np.array([*np.ndindex((2,) * self.box.dim)]), 0.0
+        for level in range(refinements + 1 if self._switches and len(cells) else 0):
+            parts = np.array_split(cells, 1 + len(cells) // _AT_ONCE)
+            steps = np.concatenate([self._steps(part, level) for part in parts])
+            cells, largest = cells[steps > 0], float(steps.max())
+            if not 0 < len(cells) < 8 * _AT_ONCE:
+                break
+            cells = (2 * cells[:, None] + halves).reshape(-1, self.box.dim)
+        return largest
 
     def values(self, cells: Array, refinements: int) -> Array:
         """The values at the Gauss points of the cells whose numbers are the rows of `cells`."""
@@ -152,6 +167,18 @@ class Formula:
         for tile in tiled(tuple(map(range, box.cells)), TILE[box.dim]):
             cells = np.stack(np.meshgrid(*tile, indexing="ij"), -1).reshape(-1, box.dim)
             cut(result, tile).flat[:] = self.cell_means(cells, 0, splits)
+        return result
+
+    def _steps(self, cells: Array, refinements: int) -> Array:
+        result = np.zeros(len(cells))
+        for (program, parameters), reach in zip(self._groups, self._reach, strict=True):
+            for term, masks in zip(*self._reaching(reach, (cells >> refinements).T), strict=True):
+                ends = cells[near := np.all(masks, axis=0)].T / 2**refinements
+                x = [
+                    self._span(a, k + _ON_A_FACE, k + 2.0**-refinements - _ON_A_FACE)
+                    for a, k in enumerate(ends)
+                ]
+                result[near] += largest_step(program, x, parameters[term])
         return result
 
     def _span(self, axis: int, low: Any, high: Any) -> Interval:

@@ -164,3 +164,17 @@ def enclosure(program: Program, x: Sequence[Interval], parameters: Sequence[Any]
     with np.errstate(all="ignore"):
         low, high = run(program, _RULES, x, [(each, each) for each in parameters])
         return _unless(np.isnan(low) | np.isnan(high), (low, high))
+
+
+def largest_step(program: Program, x: Sequence[Interval], parameters: Sequence[Any]) -> Any:
+    """A bound for the steps of a program's values, which is zero where no condition switches."""
+    switching = [np.False_]
+
+    def conditional(condition: Interval, a: Interval, b: Interval) -> Interval:
+        switching[0] = switching[0] | (condition[0] != condition[1])
+        return _conditional(condition, a, b)
+
+    rules = defaultdict(lambda: _no_rule, _RULES, conditional=conditional)
+    with np.errstate(all="ignore"):
+        low, high = run(program, rules, x, [(each, each) for each in parameters])
+        return np.where(switching[0] & (low != high), np.fmin(high - low, np.inf), 0.0)

@@ -26,6 +26,8 @@ Program = tuple[Instruction, ...]
 """Its value is that of its last step. Operations carry UFL's names."""
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+KINKS = ("conditional", "abs", "min_value", "max_value", "sqrt", "power", "atan2")
+"""Operations whose results need not be smooth."""
 
 
 def run(

@@ -43,7 +43,11 @@ def strides(shape: Sequence[int], most: int) -> list[int]:
 def lowest_states(fields: Fields, most: int) -> list["State"]:
     """The first functions of a result, ready to be drawn. Collective."""
     count = min(len(fields), most)
-    on_grid = fields if isinstance(fields, GridFields) else _rastered(fields, count)
+    on_grid = (
+        fields.first(count).equispaced()
+        if isinstance(fields, GridFields)
+        else _rastered(fields, count)
+    )
     return [State(on_grid, k, fields.wraps) for k in range(count)]
 
 
@@ -54,7 +58,7 @@ def _rastered(fields: MeshFields, count: int) -> GridFields:
     """
     from scipy.spatial import KDTree
 
-    (points, cells, values), grid = fields.gathered, fields.grid
+    (points, cells, values), grid = fields.gathered, fields.raster
     smallest = np.ptp(points[cells], axis=1).max(1).min()
     while max(grid.spacing) > 1.5 * smallest and math.prod(grid.cells) << grid.dim <= _SAMPLES:
         grid = grid.refined(1)

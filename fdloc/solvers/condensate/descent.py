@@ -30,12 +30,16 @@ _SIGN_STEPS = 60
 
 @dataclass(frozen=True)
 class Goal:
-    """The interaction, the tolerance with its scale, and the steps taken so far."""
+    """The interaction, the tolerance with its scale, and the steps taken so far.
+
+    `gap` is a gap of the Hessian that is worth confirming.
+    """
 
     delta: float
     tol: float
     scale: Scale
     history: list[DescentStep] = field(default_factory=list)
+    gap: float = 0.0
 
     @property
     def floor(self) -> float:
@@ -77,7 +81,7 @@ class Descent:
         self._adapt(force=True)
         self.trapped = False
         """Whether `settle` ended in a minimum that is not the lowest state of A + δN(u)."""
-        self.gap = 1e-4 * self.state.scale
+        self.gap = max(1e-4 * self.state.scale, min(goal.gap, self.state.scale))
         """A guess below the Hessian's lowest eigenvalue, which `lower_state` confirms or lowers."""
 
     @property

@@ -16,7 +16,7 @@ from fdloc.systems.system import Modified, Operators, System
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """Where a route ended. `residual` includes the rims of windows."""
+    """Where a route ended. `residual` includes the rims of windows, and `gap` is the Hessian's."""
 
     state: Condensate
     residual: float
@@ -24,6 +24,7 @@ class Minimum:
     route: str
     converged: bool
     trapped: bool = False
+    gap: float = 0.0
 
     @property
     def values(self) -> Array:
@@ -40,14 +41,21 @@ def with_background(system: Operators, u: Array | None) -> Array:
     return u + 0.01 * math.sqrt(dots(system, u[None], u[None])[0]) * background
 
 
-def minimize_globally(system: System, goal: Goal, start: Fields | None) -> Minimum:
-    """Descend over the whole domain, from a start or else from the minimum on coarser meshes."""
+def minimize_globally(system: System, goal: Goal, start: Fields | None, close: bool) -> Minimum:
+    """Descend over the whole domain, from a start that may be `close`, or from coarser meshes."""
     reserve(system, 4)
     u = _nested_start(system, goal) if start is None else system.vectors(start)[0]
-    descent = Descent(system, goal, with_background(system, u), "global")
+    u = u if close and u is not None else with_background(system, u)
+    descent = Descent(system, goal, u, "global")
     converged, state = descent.settle(), descent.state
     return Minimum(
-        state, state.residual, system.fields(state.u[None]), "global", converged, descent.trapped
+        state,
+        state.residual,
+        system.fields(state.u[None]),
+        "global",
+        converged,
+        descent.trapped,
+        descent.gap,
     )
 
 

@@ -25,9 +25,24 @@ class FilledWells:
     margin: float = margins.CONDENSATE_SCREENING
     seed_counts: Sequence[tuple[int, int]] = [(2, count) for count in (4, 16, 64, 256)]
 
-    def __init__(self, lattice: Lattice, goal: Goal, start: GridFields | None, comm: MPI.Comm):
+    def __init__(
+        self,
+        lattice: Lattice,
+        goal: Goal,
+        start: GridFields | None,
+        earlier: Minimum | None,
+        comm: MPI.Comm,
+    ):
         self._lattice, self._goal, self._fields, self._comm = lattice, goal, start, comm
         self.level, self._windows = math.inf, list[Window]()
+        self._earlier = earlier
+
+    def resume(self) -> tuple[float, list[Growth]] | None:
+        if self._earlier is None or self._fields is None:
+            return None
+        self.level = self._earlier.state.chemical_potential
+        self._windows = [self._lattice.under(patch).window for patch in self._fields.patches]
+        return -math.inf, []
 
     def start(self, seeds: list[Seed], asked: int) -> bool:
         """Fill the seeds to a common chemical potential λ.
@@ -49,7 +64,7 @@ class FilledWells:
 
     def occupy(self, windows: list[Window], screened: float) -> list[Growth]:
         self._screened = screened
-        return self._descend(self._windows + windows, rough=True)
+        return self._descend(self._windows + windows, rough=self._earlier is None)
 
     def enlarge(self, windows: list[Window]) -> list[Growth]:
         return self._descend(windows, rough=False)
@@ -75,13 +90,13 @@ class FilledWells:
         pool = Pool(lattice, pieces, self._comm)
         self._fields, rim = pool.fields(np.ones((1, len(pieces)))), math.hypot(*pool.rim)
         residual = math.hypot(state.residual, rim)
+        descent.gap = min(descent.gap, self._screened - self.level)
         self._minimum = Minimum(
-            state, residual, self._fields, "windows", converged, descent.trapped
+            state, residual, self._fields, "windows", converged, descent.trapped, descent.gap
         )
         if not converged:
             self.level = -math.inf  # no further well can help
             return []
-        descent.gap = min(descent.gap, self._screened - self.level)
         if self.level >= self._screened or (not rough and rim <= descent.energy_target):
             return []
         each = np.array([0.5 * descent.energy_target / math.sqrt(len(pieces))])

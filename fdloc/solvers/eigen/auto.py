@@ -1,6 +1,9 @@
 """The default route: windows where the states localize, and else the whole domain."""
 
+import numpy as np
+
 from fdloc.localization.driver import localize
+from fdloc.runtime.arrays import Block
 from fdloc.solvers.eigen.extended import solve_extended
 from fdloc.solvers.eigen.solution import Solution, Task
 from fdloc.solvers.eigen.windows import LowestStates
@@ -9,6 +12,20 @@ from fdloc.systems.snapshot import Snapshot
 
 def lowest_states(snapshot: Snapshot, task: Task) -> Solution:
     """The lowest states, to the task's tolerance if that is within reach."""
-    lattice, comm = snapshot.lattice, snapshot.comm
-    found = lattice and localize(lattice, LowestStates(lattice, task, comm), comm)
-    return found or solve_extended(snapshot.system, task)
+    lattice, comm, old = snapshot.lattice, snapshot.comm, task.earlier and task.earlier.solution
+    # At a low degree, a small box is quicker without windows even if its states localize.
+    extended = old is not None and old.route != "windows" and old.fields.degree >= 4
+    if (
+        lattice
+        and not extended
+        and (found := localize(lattice, LowestStates(lattice, task, comm), comm))
+    ):
+        return found
+
+    def start() -> Block | None:
+        known = () if old is None else (old.fields, old.guards)
+        carried = (snapshot.model.carried(each) for each in known if each is not None)
+        blocks = [snapshot.system.vectors(each) for each in carried if each is not None]
+        return np.vstack(blocks) if blocks else None
+
+    return solve_extended(snapshot.system, task, start)

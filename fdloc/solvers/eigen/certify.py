@@ -24,7 +24,7 @@ def certified(system: System, task: Task, solution: Solution) -> tuple[Solution,
         extra = min(abs(missing), task.count) + 2
         noise = random_block(system, min(extra, system.unknowns - task.count), 1000 + attempt)
         start = np.vstack([system.vectors(solution.fields), noise])
-        solution = solve_extended(system, task, start)
+        solution = solve_extended(system, task, start.view)
         if not solution.converged:
             break
     return solution, False

@@ -6,7 +6,7 @@ shows that a sparse factorization would be cheaper.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import count as naturals
 from typing import NamedTuple
@@ -31,17 +31,20 @@ _MAX_STEPS = 2000
 _REVIEW = 15  # steps between two looks at the rate of convergence
 _SETTLED = 0.03  # a coarse Ritz value has settled if a step moves it by this share of its gap
 
+Start = Callable[[], Block | None]
+"""Gives vectors to start from, if there are any. They may lack some of the states."""
 
-def solve_extended(system: System, task: Task, start: Block | None = None) -> Solution:
-    """The lowest states over the whole domain. A `start` may lack some of them."""
+
+def solve_extended(system: System, task: Task, start: Start) -> Solution:
+    """The lowest states over the whole domain."""
     require_unknowns(system.unknowns, task.count)  # a formula's walls show only now
     reserve(system, _width(system, task))
     iteration = None
-    if start is None and system.unknowns > _SMALL and (single := system.single()) is not None:
+    if system.unknowns > _SMALL and (single := system.single()) is not None:
         # The cycle can amplify without bound below its shift, above all over the many levels of 1D.
         with suppress(Overflow), np.errstate(all="ignore"):
-            iteration = _SingleIteration(single, task).hand_over(system)
-    iteration = iteration or _Iteration(system, task, start, "global")
+            iteration = _SingleIteration(single, task, start()).hand_over(system)
+    iteration = iteration or _Iteration(system, task, start(), "global")
     converged = iteration.converge() and (iteration.whole or iteration.complete())
     block = iteration.block
     if not block.fresh:
@@ -49,7 +52,10 @@ def solve_extended(system: System, task: Task, start: Block | None = None) -> So
     order = np.argsort(block.values[: task.count], kind="stable")
     in_order = (order == np.arange(len(order))).all()
     fields = system.fields(block.x[: task.count] if in_order else block.x[order])
-    return Solution(block.values[order], block.residuals[order], fields, iteration.stage, converged)
+    rest = block.x[task.count : _width(system, task)]
+    guards = system.fields(rest) if task.resumable and len(rest) else None
+    values, residuals = block.values[order], block.residuals[order]
+    return Solution(values, residuals, fields, iteration.stage, converged, guards)
 
 
 def _width(system: System, task: Task) -> int:
@@ -278,8 +284,8 @@ class _SingleIteration(_Iteration):
 
     _system: StencilSystem
 
-    def __init__(self, system: StencilSystem, task: Task) -> None:
-        super().__init__(system, task, None, "global")
+    def __init__(self, system: StencilSystem, task: Task, start: Block | None) -> None:
+        super().__init__(system, task, start, "global")
         self._spent: set[int] = set()
 
     def hand_over(self, system: System) -> _Iteration:

@@ -13,12 +13,22 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Task:
-    """The number of states wanted, their tolerance with its scale, and the steps taken so far."""
+    """The number of states wanted, their tolerance with its scale, and the steps taken so far.
+
+    Attributes
+    ----------
+    earlier
+        A solution at another resolution.
+    resumable
+        Whether the solution is to serve as such.
+    """
 
     count: int
     tol: float
     scale: Scale
     history: list[Step] = field(default_factory=list)
+    earlier: "Earlier | None" = None
+    resumable: bool = False
 
     @property
     def floor(self) -> float:
@@ -33,10 +43,24 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Ritz pairs with the absolute norms of their residuals."""
+    """Ritz pairs with the absolute norms of their residuals, and perhaps rough ones above them."""
 
     values: Array
     residuals: Array
     fields: Fields
     route: str
     converged: bool
+    guards: Fields | None = None
+
+    def first(self, count: int) -> "Solution":
+        """The lowest pairs alone."""
+        pairs = self.values[:count], self.residuals[:count], self.fields.first(count)
+        return Solution(*pairs, self.route, self.converged)
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """A solution at another resolution, and an energy below which it is known to lack no state."""
+
+    solution: Solution
+    complete: float | None

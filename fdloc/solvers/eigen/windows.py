@@ -8,6 +8,7 @@ the last ones orthonormal.
 import logging
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -21,9 +22,10 @@ from fdloc.localization.driver import Growth, NotLocalized
 from fdloc.localization.local import LocalStates, WindowSystem
 from fdloc.localization.pool import Pool
 from fdloc.localization.seeds import Seed
+from fdloc.model.fields import GridFields
 from fdloc.model.lattice import Lattice
 from fdloc.model.windows import Window, volume
-from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.arrays import Array
 from fdloc.runtime.sharing import shared_map
 from fdloc.solvers.eigen.solution import Solution, Task
 
@@ -43,6 +45,7 @@ class LowestStates:
     def __init__(self, lattice: Lattice, task: Task, comm: MPI.Comm) -> None:
         self._lattice, self._task, self._comm = lattice, task, comm
         self.level: float = math.inf
+        self._complete: float | None = None
         most = task.count + max(task.count // 2, 3)
         self.seed_counts: Sequence[tuple[int, int]] = [(task.count, most)]
 
@@ -53,7 +56,30 @@ class LowestStates:
     @property
     def _ceiling(self) -> float:
         """All states up to here are converged."""
+        if self._complete is not None:
+            return max(self._complete, self.level)
         return self.level + self.margin * self._height
+
+    def resume(self) -> tuple[float, list[Growth]] | None:
+        earlier, lattice = self._task.earlier, self._lattice
+        if earlier is None or earlier.complete is None or earlier.solution.route != "windows":
+            return None
+        count, old = self._task.count, earlier.solution
+        assert isinstance(old.fields, GridFields)
+        fields = old.fields.first(count).resampled(lattice.fine, lattice.element.degree)
+        self.level, self._complete = old.values[count - 1], earlier.complete
+        # Tails that other windows add to a state are no states of their own.
+        main = (np.abs(fields.coefficients) > 0.1 / math.sqrt(count)).any(axis=0)
+        owners = np.repeat(np.arange(len(fields.patches)), [len(p.values) for p in fields.patches])
+        units, held = np.eye(len(owners)), np.unique(owners[main])
+        windows = [lattice.under(fields.patches[owner]).window for owner in held]
+
+        def refine(k: int) -> LocalStates:
+            own = owners == held[k]
+            start, others = (replace(fields, coefficients=units[main & m]) for m in (own, ~own))
+            return self._converge(windows[k], start, others)
+
+        return math.inf, self._review(self._solve(refine, windows, [1.0] * len(windows)))
 
     def start(self, seeds: list[Seed], asked: int) -> bool:
         energies = np.array([seed.energy for seed in seeds])
@@ -74,11 +100,8 @@ class LowestStates:
         units = np.eye(len(pool.values))
 
         def refine(k: int) -> LocalStates:
-            system = WindowSystem(self._lattice.on(windows[k]))
-            start = system.vectors(pool.fields(units[own[k]]))
-            # Other wells that the window has reached must be in the block, or they would creep in.
-            others = system.vectors(pool.fields(units[np.setdiff1d(low, own[k])]), least=0.1)
-            return self._converge(system, start, others)
+            others = pool.fields(units[np.setdiff1d(low, own[k])])
+            return self._converge(windows[k], pool.fields(units[own[k]]), others)
 
         density = len(low) / volume(self._lattice.window)
         widths = [
@@ -177,8 +200,11 @@ class LowestStates:
             block = Lobpcg(system, np.vstack([block.x, missed, precondition(noise)]))
         raise NotLocalized("a window converges slowly")
 
-    def _converge(self, system: WindowSystem, start: Block, others: Block) -> LocalStates:
-        """Iterate until the residuals of the start's states are small, or far below the rim's."""
+    def _converge(self, window: Window, states: GridFields, rest: GridFields) -> LocalStates:
+        """Iterate until the residuals of some states are small, or far below the rim's."""
+        system = WindowSystem(self._lattice.on(window))
+        # Other wells that the window has reached must be in the block, or they would creep in.
+        start, others = system.vectors(states), system.vectors(rest, least=0.1)
         block, marks = Lobpcg(system, np.vstack([start, others])), system.apply(start)[1]
         rim, precondition = np.zeros(len(block.values)), None
         for step in range(1, 3 * _MAX_STEPS):
@@ -193,10 +219,10 @@ class LowestStates:
             apart = 0.3 * np.abs(values[:, None] - values[own]).min(axis=1)
             targets = np.maximum(0.6 * self._targets(values), apart)
             if (block.residuals <= np.maximum(targets, 0.2 * rim)).all() or step % 6 == 0:
-                states = system.measure(block.x[own], values[own], block.residuals[own])
-                rim[own] = states.rim
+                found = system.measure(block.x[own], values[own], block.residuals[own])
+                rim[own] = found.rim
                 if (block.residuals <= np.maximum(targets, 0.2 * rim)).all():
-                    return states
+                    return found
             block.step(precondition, block.residuals > 0.5 * np.maximum(targets, 0.2 * rim))
             if step % 25 == 0:  # a state just outside the block is holding it back
                 noise = precondition(random_block(system, 2, step))

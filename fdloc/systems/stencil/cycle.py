@@ -1,6 +1,7 @@
 """The V-cycle's levels on a box."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -11,7 +12,9 @@ from mpi4py import MPI
 from fdloc.linalg.multigrid import JACOBI_BOUND, jacobi_weights, v_cycle
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.compiled import address
-from fdloc.systems.stencil.grid import Grid, Operator, Transfer
+from fdloc.systems.stencil.grid import Grid
+from fdloc.systems.stencil.linear import Operator, Transfer
+from fdloc.systems.stencil.schwarz import SchwarzLevel
 
 _BATCH = 300_000  # numbers in a cycle at once: more spread the cost of calls, fewer stay in cache
 _FEW = 8  # cells along an axis, with which smoothing alone copes
@@ -34,15 +37,17 @@ def _chebyshev(degree: int) -> tuple[tuple[float, float], ...]:
 
 
 class StencilLevel:
-    """A level that smooths with `degree` Chebyshev-accelerated Jacobi sweeps.
+    """A level of degree 1, which smooths in Jacobi `sweeps` with a step and a momentum each.
 
     A right-hand side comes with its halo. So the first sweep and the correction can update the halo
     of x without a message.
     """
 
-    def __init__(self, grid: Grid, coarser: Grid | None, dtype: type, degree: int) -> None:
+    def __init__(
+        self, grid: Grid, coarser: Grid | None, dtype: type, sweeps: Sequence[tuple[float, float]]
+    ) -> None:
         self._operator = operator = Operator(grid, dtype)
-        self._layout, self._sweeps = grid.layout, _chebyshev(degree)
+        self._layout, self._sweeps = grid.layout, sweeps
         self._weights, self._open = operator.zeros(1), grid.open
         # Down to the ε-level, the coarser grids' functions vanish on the walls by themselves.
         self._leaks = self._open is not None and grid.refinements == 0
@@ -160,11 +165,8 @@ def _hierarchy(grid: Grid, shift: float, local: bool) -> tuple[list[Grid], list[
     unit = min(grid.sides)
     spacing = tuple(side / unit for side in grid.spacing)
     values = (grid.values - shift) * unit**2
-    # A single cell between two walls has no unknowns until it is refined.
-    axes = zip(values.shape, grid.periodic, strict=True)
-    least = int(any(n == 1 and not wraps for n, wraps in axes))
     grids = [replace(grid, values=values, spacing=spacing, gain=unit**2)]
-    while grids[-1].refinements > least:
+    while grids[-1].coarsens:
         grids.append(grids[-1].coarser())
     if local:
         return grids, [1] * len(grids)
@@ -172,7 +174,9 @@ def _hierarchy(grid: Grid, shift: float, local: bool) -> tuple[list[Grid], list[
     # on the negative part of a shifted operator.
     degrees = [min(math.ceil(max(grids[0].sides) / 1.3), 6)] * len(grids)
     degrees[-1] = max(degrees[-1], 3 if len(grids) > 1 else 2)
-    while grids[-1].refinements == 0 and (coarser := _coarsened(grids[-1])):
+    while (grids[-1].degree, grids[-1].refinements) == (1, 0) and (
+        coarser := _coarsened(grids[-1])
+    ):
         grids.append(coarser)
         degrees.append(2 if max(coarser.cells) > _FEW else 3)
     return grids, degrees
@@ -189,8 +193,10 @@ class StencilCycle:
     def __init__(self, grid: Grid, shift: float, local: bool) -> None:
         self._local, self._dtype = local, np.float64 if local else np.float32
         self._scale = min(grid.sides) ** (2 - grid.values.ndim)
-        self._batch = min(max(_BATCH // math.prod(grid.cells), 1), 8)
-        self._layout, self._levels = grid.layout, list[StencilLevel]()
+        self._batch = min(
+            max(_BATCH // (math.prod(grid.cells) * grid.degree**grid.values.ndim), 1), 8
+        )
+        self._layout, self._levels = grid.layout, list[StencilLevel | SchwarzLevel]()
         self.load(grid, shift)
 
     def load(self, grid: Grid, shift: float) -> None:
@@ -202,7 +208,9 @@ class StencilCycle:
             return
         self._right: Block = np.empty((0, self._layout.size), self._dtype)
         self._levels = [
-            StencilLevel(fine, coarse, self._dtype, degree)
+            (StencilLevel if fine.degree == 1 else SchwarzLevel)(
+                fine, coarse, self._dtype, _chebyshev(degree)
+            )
             for fine, coarse, degree in zip(grids, [*grids[1:], None], degrees, strict=True)
         ]
 

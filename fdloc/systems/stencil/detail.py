@@ -26,6 +26,7 @@ class GridDetail:
     walls: Array | None
     start: tuple[int, ...]
     walled: bool
+    samples: Array | None = None
 
     @cached_property
     def coarser(self) -> "GridDetail":
@@ -44,15 +45,17 @@ class GridDetail:
             return None
         return self.couplings[tuple(slice(2 * k, None) for k in self._skipped(layout))]
 
-    def open_on(self, layout: Layout) -> Array | None:
+    def open_on(self, layout: Layout, degree: int) -> Array | None:
         """A flat mask that is False on the owned nodes of walls, if any rank has such nodes."""
         if not self.walled:
             return None
         mask = np.ones(layout.shape, bool)
         if self.walls is not None:
-            closed = self.walls[tuple(slice(k, None) for k in self._skipped(layout))]
-            for axis in range(closed.ndim):
-                closed = touching(closed, axis)
+            closed = self.walls
+            for axis, k in enumerate(self._skipped(layout, degree)):
+                closed = touching(
+                    closed.repeat(degree, axis)[(slice(None),) * axis + (slice(k, None),)], axis
+                )
             mask[layout.interior[1:]] = ~closed
         return mask.ravel()
 
@@ -64,8 +67,8 @@ class GridDetail:
         means = self.couplings[(slice(1, None, 2),) * dim] * 6**dim
         return means if self.walls is None else np.where(self.walls, wall, means)
 
-    def _skipped(self, layout: Layout) -> list[int]:
-        return [own.start - 1 - k for own, k in zip(layout.owned, self.start, strict=True)]
+    def _skipped(self, layout: Layout, degree: int = 1) -> list[int]:
+        return [own.start - 1 - k * degree for own, k in zip(layout.owned, self.start, strict=True)]
 
 
 def _coarsened(c: Array) -> Array:

@@ -85,6 +85,11 @@ class Layout:
             for end, arrived in self._swapped(x, inset=0, depth=2):
                 end += arrived
 
+    def assemble(self, x: Block) -> None:
+        """`fold`, and then zero the padding."""
+        self.fold(x)
+        self.clear(x)
+
     def _layers(self, x: Block, axis: int) -> Array:
         return self.view(x).swapaxes(0, axis + 1)
 

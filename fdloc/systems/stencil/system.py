@@ -1,6 +1,5 @@
 """The operators of a lattice as a `System`."""
 
-import itertools
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -10,16 +9,18 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc.linalg.pencil import Preconditioner
+from fdloc.model.element import Element, positions
 from fdloc.model.fields import GridFields, Patch
 from fdloc.model.lattice import Lattice
 from fdloc.model.windows import cut
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
-from fdloc.runtime.compiled import address
 from fdloc.runtime.parallel import total
+from fdloc.systems.stencil.cellwise import CellOperator, CellTransfer, tensor
 from fdloc.systems.stencil.cycle import StencilCycle
-from fdloc.systems.stencil.element import element
-from fdloc.systems.stencil.grid import Grid, Operator, Transfer
+from fdloc.systems.stencil.element import interval
+from fdloc.systems.stencil.grid import Grid
+from fdloc.systems.stencil.linear import Operator, Transfer
 
 
 class StencilSystem:
@@ -38,7 +39,9 @@ class StencilSystem:
         self.lattice, self.dim, self.dtype = lattice, lattice.box.dim, dtype
         self.comm = lattice.sharing(comm)
         self.unknowns = lattice.unknowns
-        each = 150 + 30 * 2**self.dim * (lattice.potential.lower is not lattice.potential.typical)
+        element, self.couplings = lattice.element, lattice.element.couplings
+        formula = (2 if element.degree == 1 else element.points / element.degree) ** self.dim
+        each = 150 + 30 * formula * (lattice.potential.lower is not lattice.potential.typical)
         memory.require(
             each * self.unknowns / self.comm.size, f"a grid of {self.unknowns:,} unknowns"
         )
@@ -51,47 +54,44 @@ class StencilSystem:
             self.free &= self.grid.open
             self.unknowns = self.comm.allreduce(int(np.count_nonzero(self.free)))
         self.floor = float(cut(lattice.potential.lower, lattice.window).min())
-        self.lumped_mass = np.array(math.prod(self.grid.sides))
-        self._laplacian = sum(side**-2 for side in self.grid.sides)
+        self.lumped_mass = np.array(lattice.node_volume)
+        self._laplacian = element.degree**2.5 * sum(side**-2 for side in self.grid.sides)
 
     @cached_property
-    def _operator(self) -> Operator:
-        return Operator(self.grid, self.dtype)
+    def _operator(self) -> Operator | CellOperator:
+        return (Operator if self.grid.degree == 1 else CellOperator)(self.grid, self.dtype)
 
     def coordinates(self) -> Array:
-        box, window = self.lattice.box, self.lattice.window
+        box, window, degree = self.lattice.box, self.lattice.window, self.grid.degree
         axes = [
-            box.origin[a] + window[a].start * box.spacing[a] + self.layout.numbers(a) * side
+            box.origin[a]
+            + window[a].start * box.spacing[a]
+            + positions(degree, self.layout.numbers(a)) * side
             for a, side in enumerate(self.grid.sides)
         ]
         return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), -1).reshape(self.size, -1)
+
+    def integrals(self) -> Array:
+        if (degree := self.grid.degree) == 1:
+            return self.free * self.lumped_mass
+        weights = interval(degree)[1].sum(axis=0)
+        weights[0] *= 2
+        axes = [weights[self.layout.numbers(a) % degree] for a in range(self.dim)]
+        return self.free * tensor(axes) * math.prod(self.grid.sides)
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
         operator = self._operator
         ax, mx = out or (operator.zeros(len(x)), operator.zeros(len(x)))
         if len(x):
-            self.layout.fill(x)
-            operator.kernels.apply(operator.handle, len(x), address(x), address(ax), address(mx))
-            self.layout.unfill(x)
+            operator.apply(x, ax, mx)
         return self._closed(ax), self._closed(mx)
 
     def residuals(self, x: Block, values: Array, out: Block) -> None:
-        operator, shifts = self._operator, np.array(values, x.dtype)
-        self.layout.fill(x)
-        operator.kernels.shifted(operator.handle, len(x), address(x), address(shifts), address(out))
-        self.layout.unfill(x)
+        self._operator.shifted(x, np.array(values, x.dtype), out)
         self._closed(out)
 
     def interaction(self, state: Array, x: Block) -> Block:
-        operator, layout = self._operator, self.layout
-        both = np.vstack([state, x])
-        layout.fill(both)
-        result = operator.zeros(len(x))
-        operator.kernels.interaction(
-            operator.handle, len(x), address(both), address(both[1:]), address(result)
-        )
-        layout.clear(result)
-        return self._closed(result)
+        return self._closed(self._operator.interaction(np.vstack([state, x])))
 
     def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> StencilCycle:
         return StencilCycle(self._with(density), shift, local=True)
@@ -105,11 +105,12 @@ class StencilSystem:
         return spare
 
     def coarser(self) -> "StencilSystem | None":
-        lattice = self.lattice
-        if lattice.refinements == 0 or min(lattice.shape) < 2:
+        if not self.grid.coarsens or min(self.lattice.shape) < 2:
             return None
-        coarser = replace(lattice, refinements=lattice.refinements - 1)
-        return StencilSystem(coarser, self.comm, self.dtype, self.grid.coarser())
+        grid = self.grid.coarser()
+        element = Element(self.dim, grid.degree)
+        coarser = replace(self.lattice, refinements=grid.refinements, element=element)
+        return StencilSystem(coarser, self.comm, self.dtype, grid)
 
     def single(self) -> "StencilSystem | None":
         """None also where the units or the potential would exhaust its range or its digits."""
@@ -129,46 +130,33 @@ class StencilSystem:
 
     def prolong(self, coarser: "StencilSystem", x: Block) -> Block:
         result = self._operator.zeros(len(x))
-        Transfer(self.grid, coarser.grid, self.dtype).prolong(x.copy(), result)
+        kind = Transfer if self.grid.degree == 1 else CellTransfer
+        kind(self.grid, coarser.grid, self.dtype).prolong(x.copy(), result)
         self.layout.unfill(result)
         return result
 
     def rows(self) -> tuple[Any, Any]:
         import scipy.sparse
 
-        layout, cells = self.layout, self.grid.values
-        for axis in range(self.dim):
-            cells = cells.take(self.grid.cell_numbers(axis), axis, mode="wrap")
-        stiffness, mass = element(self.grid.sides)
-        inside = layout.interior[1:]
-        own, couplings = self.free.reshape(layout.shape)[inside].ravel(), self.grid.couplings
-        count = int(np.count_nonzero(own))
-        numbers = np.zeros(layout.shape)  # from 1, which leaves 0 for the boundary
-        first = self.comm.scan(count) - count + 1
-        numbers.flat[self.free] = np.arange(first, first + count)
-        layout.fill(numbers)
-        columns, a, m = [], [], []
-        for offset in itertools.product((-1, 0, 1), repeat=cells.ndim):
-            shifted = (slice(1 + o, n - 1 + o) for o, n in zip(offset, layout.shape, strict=True))
-            columns.append(numbers[tuple(shifted)].astype(np.int64).ravel()[own] - 1)
-            before, after = slice(None, -1), slice(1, None)
-            sides = [{-1: [before], 0: [before, after], 1: [after]}[o] for o in offset]
-            shared = [cells[side] for side in itertools.product(*sides)]
-            entry = tuple(map(abs, offset))
-            entries = len(shared) * stiffness[entry] + mass[entry] * np.sum(shared, 0)
-            if couplings is not None:
-                axes = zip(offset, layout.shape, strict=True)
-                between = tuple(slice(2 + o, 2 * n - 3 + o, 2) for o, n in axes)
-                entries += self.grid.weight * couplings[between]
-            a.append(entries.ravel()[own])
-            m.append(np.full(count, len(shared) * mass[entry]))
-        inner = np.array(columns) >= 0
-        where = np.nonzero(inner)[1], np.array(columns)[inner]
-        shape = count, self.unknowns
-        return (
-            scipy.sparse.csr_array((np.array(a)[inner], where), shape),
-            scipy.sparse.csr_array((np.array(m)[inner], where), shape),
-        )
+        count = int(np.count_nonzero(self.free))
+        numbers = np.zeros(self.layout.shape, np.int32 if self.unknowns < 2**31 else np.int64)
+        first = self.comm.scan(count) - count
+        numbers.flat[self.free] = np.arange(first, first + count) + 1  # 0 is left for the boundary
+        self.layout.fill(numbers)
+        entries = np.broadcast_arrays(*self._operator.entries(numbers - 1))
+        inner = (entries[0] >= 0) & (entries[1] >= 0)
+        rows, columns, a, m = (each[inner] for each in entries)
+        if self.comm.size > 1 and self.grid.degree > 1:
+            # The last layer of cells reaches into the next rank's rows.
+            own = (rows >= first) & (rows < first + count)
+            steps = ((self.comm.rank + step) % self.comm.size for step in (1, -1))
+            parts = rows, columns, a, m
+            came = self.comm.sendrecv(
+                [each[~own] for each in parts], next(steps), source=next(steps)
+            )
+            rows, columns, a, m = map(np.append, (each[own] for each in parts), came)
+        where, shape = (rows - first, columns), (count, self.unknowns)
+        return scipy.sparse.csr_array((a, where), shape), scipy.sparse.csr_array((m, where), shape)
 
     def patch(self, x: Block) -> Patch:
         """The functions with these coefficients, whole on every rank."""
@@ -188,7 +176,7 @@ class StencilSystem:
 
     def vectors(self, fields: GridFields, least: float = 0.0) -> Block:
         """Functions cut to the lattice, less those whose norm on this rank is below `least`."""
-        offsets = (cells.start << self.lattice.refinements for cells in self.lattice.window)
+        offsets = (cells.start * self.lattice.per_cell for cells in self.lattice.window)
         owned = zip(self.layout.owned, offsets, strict=True)
         nodes = tuple(range(own.start + offset, own.stop + offset) for own, offset in owned)
         cuts = (fields.on(k, nodes) for k in range(len(fields)))
@@ -214,16 +202,16 @@ class StencilSystem:
         """The mean of a function on each ε-cell of the lattice, on every rank."""
         means = self.layout.view(nodal.copy())
         self.layout.fill(means)
-        means, refinements = means[0], self.lattice.refinements
+        means, per_cell = means[0], self.lattice.per_cell
         cells = []
         for axis in range(means.ndim):
             # Slabs and periodic axes begin with a cell that belongs to the far side.
             start = self.layout.owned[axis].start - 1
             skip = int(start != 0)
             line = means.swapaxes(0, axis)[skip:]
-            line = (line[:-1] + line[1:]).reshape(-1, 2**refinements, *line.shape[1:]).mean(1) / 2
+            line = (line[:-1] + line[1:]).reshape(-1, per_cell, *line.shape[1:]).mean(1) / 2
             means = line.swapaxes(0, axis)
-            first = (start + skip) >> refinements
+            first = (start + skip) // per_cell
             cells.append(slice(first, first + len(line)))
         result = np.zeros(self.lattice.shape)
         result[tuple(cells)] = means

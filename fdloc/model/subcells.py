@@ -1,0 +1,49 @@
+"""The cells of a Lagrange space of any degree, cut into straight ones between equispaced nodes."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from fdloc.runtime import backend
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.backend import fd
+
+
+def equispaced(space: Any) -> Any:
+    """The same functions with equispaced nodes."""
+    degree = int(np.max(space.ufl_element().degree()))
+    if degree < 3:
+        return space
+    return fd.FunctionSpace(space.mesh(), "CG", degree, variant="equispaced")
+
+
+def _simplices(dim: int, degree: int) -> Array:
+    """Freudenthal's pieces of a simplex, as the whole-numbered places of their corners.
+
+    In the sums of its coordinates from each axis on, a simplex is a part of Kuhn's cubes.
+    """
+    steps = [np.eye(dim, dtype=int)[list(order)] for order in itertools.permutations(range(dim))]
+    paths = np.cumsum(np.pad(steps, ((0, 0), (1, 0), (0, 0))), axis=1)
+    sums = (np.array([*np.ndindex((degree,) * dim)])[:, None, None] + paths).reshape(
+        -1, dim + 1, dim
+    )
+    places = -np.diff(sums, append=0)
+    return places[(places >= 0).all(axis=(1, 2))]
+
+
+def split(space: Any, cells: Array) -> Array:
+    """The corners of all pieces, in Firedrake's order, from the equispaced nodes of each cell."""
+    degree, dim = int(np.max(space.ufl_element().degree())), space.mesh().topological_dimension
+    if degree == 1:
+        return cells
+    places = np.rint(degree * backend.reference_nodes(space)).astype(int)
+    corners = np.count_nonzero((places % degree == 0).all(axis=1))
+    factors = [dim] if corners == dim + 1 else [2, 1] if corners == 6 else [1] * dim
+    numbers, pieces = np.zeros((degree + 1,) * dim, int), np.zeros((1, 1), int)
+    numbers[*places.T] = np.arange(len(places))
+    for factor in factors:
+        flat = np.ravel_multi_index(tuple(_simplices(factor, degree).T), (degree + 1,) * factor).T
+        pieces = pieces[:, None, :, None] * (degree + 1) ** factor + flat[:, None]
+        pieces = pieces.reshape(-1, pieces.shape[2] * pieces.shape[3])
+    return cells[:, numbers.flat[pieces]].reshape(-1, corners)

@@ -1,0 +1,1 @@
+"""Tolerances that refer to the differential equation."""

@@ -1,0 +1,157 @@
+"""Degree 1: the operator on one uniform grid, and the transfers between two grids."""
+
+import ctypes
+import itertools
+import math
+from functools import lru_cache
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.compiled import address
+from fdloc.systems.stencil.element import element
+from fdloc.systems.stencil.grid import Grid
+from fdloc.systems.stencil.kernel import OperatorData, TransferData, library, three
+
+
+class Operator:
+    """The kernels for A and M on a grid."""
+
+    def __init__(self, grid: Grid, dtype: type = np.float64) -> None:
+        self._grid, self.layout, self.dtype = grid, grid.layout, dtype
+        self.kernels = library(grid.values.ndim, dtype)
+        stiffness, mass = element(grid.sides)
+        *across, along = self.layout.owned
+        r, self._corner = grid.refinements, mass.min()
+        # The ε-cells of each layer across the rows, and those of each cell along a row.
+        self._numbers = [
+            np.arange((own.start - 1) >> r, ((own.stop - 1) >> r) + 1) for own in across
+        ]
+        self._numbers.append(np.arange(along.start - 2, along.stop + 1) >> r)
+        self._cells: Array = np.empty([*map(len, self._numbers)], dtype)
+        self._lines: Array = np.empty(4 * self._cells.shape[-1] + 48, dtype)
+        self._couplings: Array | None = None
+        if (couplings := grid.couplings) is not None:
+            self._couplings = np.zeros((*couplings.shape[:-1], 2, self.layout.shape[-1]), dtype)
+            np.multiply(couplings[..., ::2], grid.weight, out=self._couplings[..., 0, :])
+            np.multiply(couplings[..., 1::2], grid.weight, out=self._couplings[..., 1, :-1])
+        self._structure = OperatorData(
+            three(self.layout.shape),
+            address(self._cells),
+            three(tuple((own.start - 1) % (1 << r) for own in across), 0)[1:],
+            three(self._cells.shape)[1],
+            r,
+            tuple(stiffness.flat),
+            tuple(mass.flat),
+            math.prod(grid.sides),
+            address(self._lines),
+            None if self._couplings is None else address(self._couplings),
+        )
+        self.handle = ctypes.addressof(self._structure)
+        self.load(grid.values)
+
+    def load(self, values: Array) -> None:
+        """Take these values for the potential."""
+        for axis, numbers in enumerate(self._numbers[:-1]):
+            values = values.take(numbers, axis, mode="wrap")
+        # The cap keeps single precision finite, and no wall is any higher for passing it.
+        values = np.minimum(values * self._corner, np.finfo(self.dtype).max ** 0.75)
+        values.astype(self.dtype).take(self._numbers[-1], -1, self._cells, "wrap")
+
+    def zeros(self, vectors: int) -> Block:
+        """A new block on this grid."""
+        return np.zeros((vectors, self.layout.size), self.dtype)
+
+    def apply(self, x: Block, ax: Block, mx: Block) -> None:
+        """Set Ax and Mx."""
+        self.layout.fill(x)
+        self.kernels.apply(self.handle, len(x), address(x), address(ax), address(mx))
+        self.layout.unfill(x)
+
+    def shifted(self, x: Block, shifts: Array, out: Block) -> None:
+        """Set `out` to Ax − shift·Mx."""
+        self.layout.fill(x)
+        self.kernels.shifted(self.handle, len(x), address(x), address(shifts), address(out))
+        self.layout.unfill(x)
+
+    def interaction(self, both: Block) -> Block:
+        """N(u)x, for the first row u and the others x, which it may change."""
+        self.layout.fill(both)
+        result = self.zeros(len(both) - 1)
+        self.kernels.interaction(
+            self.handle, len(result), address(both), address(both[1:]), address(result)
+        )
+        self.layout.clear(result)
+        return result
+
+    def entries(self, numbers: Array) -> tuple[Array, Array, Array, Array]:
+        """The rows, columns and values of A and M, for nodes that carry these numbers."""
+        grid, layout, cells = self._grid, self.layout, self._grid.values
+        for axis in range(cells.ndim):
+            cells = cells.take(grid.cell_numbers(axis), axis, mode="wrap")
+        stiffness, mass = element(grid.sides)
+        columns, a, m = [], [], []
+        for offset in itertools.product((-1, 0, 1), repeat=cells.ndim):
+            shifted = (slice(1 + o, n - 1 + o) for o, n in zip(offset, layout.shape, strict=True))
+            columns.append(numbers[tuple(shifted)])
+            before, after = slice(None, -1), slice(1, None)
+            sides = [{-1: [before], 0: [before, after], 1: [after]}[o] for o in offset]
+            shared = [cells[side] for side in itertools.product(*sides)]
+            entry = tuple(map(abs, offset))
+            a.append(len(shared) * stiffness[entry] + mass[entry] * np.sum(shared, 0))
+            m.append(len(shared) * mass[entry])
+            if (couplings := grid.couplings) is not None:
+                axes = zip(offset, layout.shape, strict=True)
+                between = tuple(slice(2 + o, 2 * n - 3 + o, 2) for o, n in axes)
+                a[-1] += grid.weight * couplings[between]
+        masses = np.reshape(m, (-1, *[1] * cells.ndim))
+        return numbers[layout.interior[1:]], np.array(columns), np.array(a), masses
+
+
+@lru_cache(maxsize=512)
+def _interpolation(
+    owned: range, fine_cells: int, coarse_cells: int, coarse_start: int, dtype: type
+) -> tuple[Array, Array]:
+    """Each fine node's coarse neighbour to the left along one axis, and how far past it it is."""
+    left, rest = np.divmod(np.arange(owned.start - 1, owned.stop + 1) * coarse_cells, fine_cells)
+    return left - (coarse_start - 1), (rest / fine_cells).astype(dtype)
+
+
+class Transfer:
+    """Multilinear interpolation from a coarse grid to a fine one on the same box.
+
+    The grids need not be nested. The coarse one is cut as the fine one is, or whole on each rank.
+    """
+
+    def __init__(self, fine: Grid, coarse: Grid, dtype: type = np.float64) -> None:
+        self._fine, self._coarse = fine.layout, coarse.layout
+        self._kernels = library(fine.values.ndim, dtype)
+        axes = zip(self._fine.owned, fine.cells, coarse.cells, self._coarse.owned, strict=True)
+        tables = tuple(_interpolation(own, n, m, to.start, dtype) for own, n, m, to in axes)
+        self._tables = three(tables, _interpolation(range(1, 1), 1, 1, 1, dtype))
+        self._gathers = fine.comm.size > coarse.comm.size
+        halved = fine.cells[-1] == 2 * coarse.cells[-1] and not (self._gathers and len(tables) == 1)
+        self._structure = TransferData(
+            three(self._fine.shape),
+            three(self._coarse.shape),
+            tuple(address(left) for left, _ in self._tables),
+            tuple(address(fraction) for _, fraction in self._tables),
+            2 * self._coarse.owned[-1].start - self._fine.owned[-1].start == 0 if halved else -1,
+            tuple(step in self._fine.neighbours for step in (-1, 1)),
+        )
+        self._handle = ctypes.addressof(self._structure)
+        self._line: Array = np.empty(self._coarse.shape[-1], dtype)
+        self._room = address(self._line)
+
+    def prolong(self, coarse: Block, fine: Block) -> None:
+        """Add P·coarse to `fine`, in 2D and 3D to its halo as well. Leaves `coarse` filled."""
+        self._coarse.fill(coarse)
+        self._kernels.prolong(self._handle, len(fine), address(coarse), address(fine), self._room)
+
+    def restrict(self, fine: Block, coarse: Block) -> None:
+        """Set `coarse` to Pᵀ·fine. Of its padding, only the halo is valid."""
+        self._kernels.restrict_(self._handle, len(fine), address(fine), address(coarse), self._room)
+        if self._gathers:
+            self._fine.comm.Allreduce(MPI.IN_PLACE, coarse)
+        self._coarse.fold(coarse)
