@@ -25,7 +25,8 @@ def solve_with_slepc(snapshot: Snapshot, task: Task) -> Solution:
     Krylov methods can miss a copy of a repeated eigenvalue. So an inertia count checks the
     result, at the price of a second factorization.
     """
-    reserve_factor(snapshot.model.unknowns, snapshot.model.dim, snapshot.comm)
+    model = snapshot.model
+    reserve_factor(model.unknowns, model.dim, model.domain.element.couplings, model.comm)
     system = snapshot.assembled()
     reserve(system, task.count + 5)
     if system.unknowns <= 3 * task.count + 40:  # no room for a Krylov space: take all vectors
