@@ -109,6 +109,35 @@ def on_matrices(name, A, M, prolongations, count):
     return _slepc({"cholmod": _cholmod, "davidson": _davidson}[name], A, M, prolongations, count)
 
 
+def inside(A, M, energy, count):
+    """The function that finds the eigenvalues nearest to an energy, with MUMPS' LDLᵀ."""
+
+    def configure(eps, prolongations):
+        _cholmod(eps, prolongations)
+        eps.setTarget(energy)
+        eps.setDimensions(count, max(30, 2 * count))
+        eps.getOperators()[0].setOption(PETSc.Mat.Option.SPD, False)
+        eps.getST().getKSP().getPC().setFactorSolverType("mumps")
+
+    run = _slepc(configure, A, M, [], count)
+    return lambda: sorted(run(), key=lambda value: abs(value - energy))[:count]
+
+
+def inertia(matrix):
+    """The function that counts a matrix' negative eigenvalues."""
+    pc, matrix = PETSc.PC().create(PETSc.COMM_SELF), _petsc(matrix)
+    matrix.setOption(matrix.Option.SYMMETRIC, True)
+    pc.setOperators(matrix)
+    pc.setType("cholesky")
+    pc.setFactorSolverType("mumps")
+
+    def run():
+        pc.setUp()
+        return pc.getFactorMatrix().getInertia()[0]
+
+    return run
+
+
 def prepare(name, values, refinements, count, formula=None):
     """The same for cell values on the unit box, plus a formula in NumPy."""
     if formula is None:

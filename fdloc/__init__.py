@@ -18,10 +18,12 @@ _HOMES = {
     "LocalMultigridPC": "systems.pc",
     "Potential": "model.potential",
     "Problem": "model.problem",
+    "count_states": "solvers.counts",
     "eigenstates": "solvers.eigenstates",
     "ensemble": "solvers.ensembles",
     "ground_state": "solvers.ground_state",
     "landscape": "solvers.landscapes",
+    "level_statistics": "results.statistics",
     "load": "results.result",
     "read_potential": "model.readers.files",
 }

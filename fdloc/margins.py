@@ -73,6 +73,12 @@ PROBE_SLACK = 0.5
 """The probe looks this share of the tolerance below the last value. A state missed above that
 would change no value by more than the tolerance."""
 
+# ---- Counts
+
+ENVELOPE_SLACK = 1e-9
+"""The share by which the envelope must exceed its Jacobi step for a cell to count as proved. That
+is far above the rounding of the check, and far below what the sweeps round up by."""
+
 # ---- Potentials
 
 HARD_WALL = 1e14

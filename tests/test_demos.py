@@ -5,7 +5,7 @@ import runpy
 import numpy as np
 import oracle
 import pytest
-from reference import ROOT
+from reference import ROOT, dense
 
 from fdloc import potentials
 
@@ -84,3 +84,14 @@ def test_condensate(demo):
 
 def test_trap_and_speckle(demo):
     assert demo(4) == pytest.approx(12.1725226, abs=1e-6)
+
+
+def test_lifshitz_tail(demo):
+    energies, counts = demo(8)
+    assert (
+        counts == dense(potentials.uniform(1, 8, seed=0).values, 1).searchsorted(energies)
+    ).all()
+
+
+def test_level_statistics(demo):
+    assert demo(24, 8, (4, 100)) == pytest.approx([0.5307, 0.3863], abs=0.04)

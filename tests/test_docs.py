@@ -32,7 +32,14 @@ def test_examples_run_in_order(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "module",
-    ["model.box", "model.potential", "potentials", "solvers.eigenstates", "solvers.ground_state"],
+    [
+        "model.box",
+        "model.potential",
+        "potentials",
+        "solvers.counts",
+        "solvers.eigenstates",
+        "solvers.ground_state",
+    ],
 )
 def test_docstrings(module):
     results = doctest.testmod(importlib.import_module(f"fdloc.{module}"))

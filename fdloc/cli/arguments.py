@@ -96,8 +96,11 @@ def _problem_options(parser: argparse.ArgumentParser, files: bool = True) -> Non
 def _solver_options(parser: argparse.ArgumentParser, *names: str) -> "argparse._ArgumentGroup":
     group = parser.add_argument_group("the solver")
     if "count" in names:
+        group.add_argument("--count", type=int, metavar="N", help="how many states (default: 5)")
+    if "energy" in names:
+        group.add_argument("--below", type=float, metavar="E", help="all states under this energy")
         group.add_argument(
-            "--count", type=int, default=5, metavar="N", help="how many states (default: 5)"
+            "--near", type=float, metavar="E", help="the states nearest to this energy"
         )
     if "tol" in names:
         group.add_argument(
@@ -146,9 +149,9 @@ def _parser() -> argparse.ArgumentParser:
             name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
         )
 
-    solve = command("solve", "compute the lowest eigenstates")
+    solve = command("solve", "compute eigenstates, by default the lowest")
     _problem_options(solve)
-    add = _solver_options(solve, "count", "tol", "certify").add_argument
+    add = _solver_options(solve, "count", "energy", "tol", "certify").add_argument
     add(
         "--method",
         choices=("auto", "block", "slepc"),
@@ -160,6 +163,19 @@ def _parser() -> argparse.ArgumentParser:
     add("--hat-level", type=int, metavar="L", help="for block: the level of the hats' mesh")
     add("--keep-ratio", type=float, metavar="ETA", help="for block (default: 0.2)")
     _output_options(solve, "json", "output", "vtk", "plot")
+
+    count = command("count", "count the eigenvalues below some energies, exactly")
+    _problem_options(count)
+    _solver_options(count).add_argument(
+        "--below",
+        "--energies",
+        type=float,
+        nargs="+",
+        required=True,
+        metavar="E",
+        help="the energies",
+    )
+    _output_options(count, "json")
 
     ground = command("ground-state", "compute a Gross-Pitaevskii ground state")
     _problem_options(ground)
@@ -185,12 +201,16 @@ def _parser() -> argparse.ArgumentParser:
         "ensemble", "solve many draws, shared among MPI ranks; run it again to resume"
     )
     _problem_options(ensemble, files=False)
-    add = _solver_options(ensemble, "count", "tol", "certify").add_argument
+    add = _solver_options(ensemble, "count", "energy", "tol", "certify").add_argument
     add("--draws", type=int, required=True, metavar="N", help="how many seeds, from --seed on")
     add("--delta", type=float, help="compute ground states with this repulsion")
     add = _output_options(ensemble, "json").add_argument
     add(
-        "-o", "--output", required=True, metavar="FILE.csv", help="the table, one row for each draw"
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE.csv",
+        help="the table, a row for each draw, or each state",
     )
     add("--plot", metavar="FILE.png", help="the summary (default: beside the table)")
 

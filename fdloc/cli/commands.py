@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 import fdloc
@@ -14,6 +15,7 @@ from fdloc.model.gallery import FAMILIES
 from fdloc.model.potential import Potential, PotentialSum
 from fdloc.model.problem import Problem, model_of
 from fdloc.results.result import Eigenstates, GroundState
+from fdloc.results.statistics import POISSON, REPULSION
 from fdloc.runtime import checks
 from fdloc.runtime.atomic import PICTURE_SUFFIXES, writable
 from fdloc.runtime.parallel import on_first_rank, together
@@ -140,9 +142,14 @@ def _finish(result: Eigenstates | GroundState, arguments: Namespace, start: floa
         ]
         numbers = {name: getattr(result, name).tolist() for name in names}
         header, states = ["k", "eigenvalue"], zip(*numbers.values(), strict=True)
-        rows = [[str(k), f"{value:.10g}", *rest] for k, (value, *rest) in enumerate(states, 1)]
+        ranked = zip(result.indices + 1, states, strict=True)
+        rows = [[str(k), f"{value:.10g}", *rest] for k, (value, *rest) in ranked]
         errors = None if result.errors is None else result.errors.tolist()
-        numbers |= {"certified": result.certified, "errors": errors}
+        numbers |= {
+            "indices": result.indices.tolist(),
+            "certified": result.certified,
+            "errors": errors,
+        }
     else:
         names = [
             "energy",
@@ -166,7 +173,7 @@ def _finish(result: Eigenstates | GroundState, arguments: Namespace, start: floa
     if errors is not None:
         header.append("est. error")
         cells = [[*row, f"{error:.1e}"] for row, error in zip(cells, errors, strict=True)]
-    table = _table(header, cells)
+    table = _table(header, cells) if cells else f"no state below {result.parameters['below']:.10g}"
     status = "converged" if result.converged else "NOT converged to a tolerance"
     status += ", certified" * bool(numbers.get("certified"))
     status += f", {report['seconds']:.2f} s" if report else ""
@@ -191,8 +198,20 @@ def solve(arguments: Namespace) -> Report:
     if arguments.method != "block":
         _refuse(arguments, block, "needs --method block")
     problem, start = _problem(arguments), time.perf_counter()
-    options = _given(arguments, "count", "method", "tol", "continuum", "certify", *block)
+    names = ("count", "below", "near", "method", "tol", "continuum", "certify")
+    options = _given(arguments, *names, *block)
     return _finish(fdloc.eigenstates(problem, **options), arguments, start)
+
+
+def count(arguments: Namespace) -> Report:
+    """``fdloc count``."""
+    problem, start = _problem(arguments), time.perf_counter()
+    counts = fdloc.count_states(problem, arguments.below).tolist()
+    seconds = time.perf_counter() - start
+    rows = [[f"{energy:.10g}", str(n)] for energy, n in zip(arguments.below, counts, strict=True)]
+    summary = f"{problem.unknowns:,} unknowns, exact for the discrete problem, {seconds:.2f} s"
+    report = {"energies": arguments.below, "counts": counts, "unknowns": problem.unknowns}
+    return report | {"seconds": seconds}, f"{_table(['energy', 'states below'], rows)}\n{summary}"
 
 
 def ground_state(arguments: Namespace) -> Report:
@@ -204,7 +223,8 @@ def ground_state(arguments: Namespace) -> Report:
 
 def landscape(arguments: Namespace) -> Report:
     """``fdloc landscape``."""
-    problem, count = _problem(arguments), checks.integer("count", arguments.count, 1)
+    problem = _problem(arguments)
+    count = checks.integer("count", 5 if arguments.count is None else arguments.count, 1)
     wells = fdloc.landscapes.wells(problem)
     if arguments.plot:
         from fdloc.results import figures
@@ -229,16 +249,34 @@ def ensemble(arguments: Namespace) -> Report:
         lambda seed: _potential(arguments, seed),
         seeds,
         arguments.output,
-        **_given(arguments, *names, "plot"),
+        **_given(arguments, *names, "below", "near", "plot"),
     )
+    against = "differential equation, as estimated" if arguments.continuum else "discrete problem"
+    note = f"\n{draws} draws in {arguments.output}, each within {arguments.tol:g} of the {against}"
+    if "index" in table.dtype.names:
+        report, text = _levels(table)
+        return report, text + note
     columns = [name for name in table.dtype.names[2:] if not name.startswith("centre")]
     means = {name: float(table[name].mean()) for name in columns}
     deviations = {name: float(table[name].std()) for name in columns}
     rows = [[name, f"{means[name]:.7g}", f"{deviations[name]:.3g}"] for name in columns]
-    text = _table(["", "mean", "deviation"], rows) + f"\n{draws} draws in {arguments.output}"
-    against = "differential equation, as estimated" if arguments.continuum else "discrete problem"
-    text += f", each within {arguments.tol:g} of the {against}"
+    text = _table(["", "mean", "deviation"], rows) + note
     return {"draws": draws, "mean": means, "deviation": deviations}, text
+
+
+def _levels(table: Any) -> Report:
+    """The counting function at a few energies, and the ratio of gaps."""
+    found = fdloc.level_statistics(table)
+    names = ("draws", "energies", "counts", "count_errors", "ratio", "ratio_error")
+    report = {name: getattr(found, name) for name in names}
+    report = {name: np.where(np.isnan(v), None, v).tolist() for name, v in report.items()}
+    shown = np.transpose([found.energies, found.counts, found.count_errors])[::-11][::-1]
+    rows = [[f"{energy:.7g}", f"{mean:.6g}", f"{error:.2g}"] for energy, mean, error in shown]
+    text = _table(["energy", "states below", "standard error"], rows)
+    if len(found.ratios):
+        text += f"\nratio of neighbouring gaps: {found.ratio:.3f} +- {found.ratio_error:.3f}"
+        text += f" (localized: {POISSON:.3f}, extended: {REPULSION:.3f})"
+    return report, text
 
 
 def plot(arguments: Namespace) -> Report:
@@ -251,5 +289,5 @@ def plot(arguments: Namespace) -> Report:
 
 COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     command.__name__.replace("_", "-"): command
-    for command in (solve, ground_state, landscape, ensemble, plot)
+    for command in (solve, count, ground_state, landscape, ensemble, plot)
 }

@@ -12,6 +12,7 @@ from fdloc.runtime.arrays import Block
 
 _PREFIX = "fdloc_factor_"  # or the options for a user's own MUMPS solves would apply here too
 _HEADROOM = (50, 400, 3000, 25_000, 200_000)  # per cent, for the pivots that indefiniteness delays
+_BAND = 250  # entries, up to which LAPACK's band factorization beats MUMPS
 
 # MUMPS' numbers for its controls (ICNTL), its reports (INFOG) and its errors.
 _SERIAL_ROOT, _WORKSPACE, _DETECT_NULL = 13, 14, 24
@@ -33,10 +34,10 @@ def affordable_after(system: SparsePencil) -> float:
     return {1: 30, 2: 400, 3: max(400, system.unknowns / 150)}[system.dim]
 
 
-def reserve_factor(unknowns: int, dim: int, couplings: int, comm: MPI.Comm) -> None:
+def reserve_factor(unknowns: int, dim: int, couplings: int, ranks: int) -> None:
     """Refuse a factorization that cannot fit in memory."""
     size = _bytes(unknowns, dim, couplings)
-    memory.require(size / comm.size, f"factorizing {unknowns:,} unknowns")
+    memory.require(size / ranks, f"factorizing {unknowns:,} unknowns")
 
 
 def petsc_matrix(rows: Any, comm: MPI.Comm) -> Any:
@@ -91,6 +92,30 @@ def _attempt(matrix: Any, headroom: int, singular: bool) -> Any:
     return pc
 
 
+def inertia(rows: Any) -> tuple[int, int]:
+    """The numbers of negative and zero eigenvalues of a symmetric matrix in SciPy's CSR format."""
+    if not rows.shape[0]:
+        return 0, 0
+    pc = ldlt(matrix := petsc_matrix(rows, MPI.COMM_SELF))
+    below, at = map(pc.getFactorMatrix().getMumpsInfog, (_NEGATIVE_PIVOTS, _NULL_PIVOTS))
+    pc.destroy()
+    matrix.destroy()
+    return below, at
+
+
+def definite(rows: Any) -> bool:
+    """Whether such a matrix has a narrow band and a Cholesky factor, which is far quicker to see."""
+    from scipy.linalg.lapack import dpbtrf
+
+    numbers = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    offsets = rows.indices - numbers
+    if (width := offsets.max(initial=0) + 1) > _BAND:
+        return False
+    band, upper = np.zeros((rows.shape[0], width)), offsets >= 0
+    band[numbers[upper], offsets[upper]] = rows.data[upper]
+    return not len(band) or dpbtrf(band.T, lower=1, overwrite_ab=1)[1] == 0
+
+
 def solve_block(pc: Any, b: Block) -> Block:
     """A PETSc PC applied to each row of a block."""
     from fdloc.runtime.backend import PETSc
@@ -108,7 +133,7 @@ def solve_block(pc: Any, b: Block) -> Block:
 
 
 class Factor:
-    """(A − shift·M)⁻¹ as a preconditioner.
+    """(A − shift·M)⁻¹ as a preconditioner. Passing the system's `rows` saves forming them.
 
     Attributes
     ----------
@@ -118,18 +143,20 @@ class Factor:
         The extra workspace that MUMPS had, in per cent.
     """
 
-    def __init__(self, system: SparsePencil, shift: float) -> None:
-        reserve_factor(system.unknowns, system.dim, system.couplings, system.comm)
-        a, m = system.rows()
+    def __init__(
+        self, system: SparsePencil, shift: float, rows: tuple[Any, Any] | None = None
+    ) -> None:
+        reserve_factor(system.unknowns, system.dim, system.couplings, system.comm.size)
+        a, m = rows or system.rows()
         matrix = petsc_matrix(a - shift * m, system.comm)
-        self._free, self._pc = system.free, ldlt(matrix)
-        factor = self._pc.getFactorMatrix()
+        self._free, self.pc = system.free, ldlt(matrix)
+        factor = self.pc.getFactorMatrix()
         self.below = int(factor.getMumpsInfog(_NEGATIVE_PIVOTS))
         self.at = int(factor.getMumpsInfog(_NULL_PIVOTS))
         self.headroom = int(factor.getMumpsIcntl(_WORKSPACE))
 
     def __call__(self, b: Block, out: Block | None = None) -> Block:
-        solution = solve_block(self._pc, b[:, self._free])
+        solution = solve_block(self.pc, b[:, self._free])
         out = np.empty_like(b) if out is None else out
         out[:, self._free], out[:, ~self._free] = solution, 0
         return out

@@ -43,11 +43,16 @@ def residual_target(tol: float, scale: Array, gap: Array | float) -> Array:
     return margins.RESIDUAL_SAFETY * np.sqrt(tol * scale * np.maximum(gap, tol * scale))
 
 
+def block_bytes(entries: float, vectors: int) -> float:
+    """The memory of an iteration on vectors with so many entries."""
+    return 8 * (entries * (6 * vectors + 10) + 50 * vectors**2)
+
+
 def reserve(system: Pencil, vectors: int) -> None:
     """Refuse a block that cannot fit in memory."""
     entries = system.unknowns / system.comm.size
     what = f"iterating on {vectors} functions of {system.unknowns:,} unknowns"
-    memory.require(8 * entries * (6 * vectors + 10), what)
+    memory.require(block_bytes(entries, vectors), what)
 
 
 class Lobpcg:

@@ -53,7 +53,9 @@ class Occupants(Protocol[R]):
     margin: float
     """The share of the level's height by which to screen higher."""
     seed_counts: Sequence[tuple[int, int]]
-    """The least and the most seeds to try, in turn."""
+    """The least and the most seeds to try, in turn. None are needed if the level is given."""
+    crowded: bool
+    """Whether wells that touch are to be cut into overlapping windows."""
 
     def resume(self) -> tuple[float, list[Growth]] | None:
         """Take over from another resolution, if there is one that had windows.
@@ -105,7 +107,8 @@ def _follow(
             growing = occupants.enlarge(_larger(lattice, growing, comm))
         elif (level := occupants.level) >= screened:
             screened = level + occupants.margin * lattice.potential.height(level)
-            if not (found := wells(lattice, screened, comm)):
+            found = wells(lattice, screened, comm, occupants.crowded)
+            if found is None or (occupants.seed_counts and not found):
                 raise NotLocalized("the wells are not separate")
             growing = occupants.occupy(found, screened)
         else:
@@ -114,6 +117,8 @@ def _follow(
 
 
 def _seed(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> None:
+    if not occupants.seed_counts:
+        return
     for least, most in occupants.seed_counts:
         seeds = seed_states(lattice, least, most, comm)
         if seeds and occupants.start(seeds, most):

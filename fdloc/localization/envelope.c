@@ -5,6 +5,10 @@
 
 enum { OPEN, WALL, WRAPPED }; /* as `Face` in model/lattice.py */
 
+/* With these, a value below 1 is positive and exceeds its exact Jacobi step, rounding and all. */
+#define UPWARDS 1.000002f
+#define SOURCE 1e-25f
+
 typedef struct {
   long cells[3], splits; /* each cell is halved `splits` times */
   long ends[3][2];
@@ -61,7 +65,7 @@ static void gains(const Setup *s, const Padded *p, const double *values, long i,
   else for (long k = 0; k < n; k++) g[k] = (values[k] - energy) * scale + base;
   g[0] += s->wall * c[2] * (s->ends[2][0] == WALL);
   g[n - 1] += s->wall * c[2] * (s->ends[2][1] == WALL);
-  for (long k = 0; k < n; k++) g[k] = 1 / (g[k] > 1e-12f ? MIN(g[k], 1e6f) : 1e-12f);
+  for (long k = 0; k < n; k++) g[k] = UPWARDS / (g[k] > 1e-12f ? MIN(g[k], 1e6f) : 1e-12f);
 }
 
 /* v = 1 inside, and the boundary values in the padding, where an infinite gain keeps them. */
@@ -106,10 +110,10 @@ static int sweep(const Setup *s, const Padded *p, int colour, const real *gain, 
   real *restrict own = v + colour * p->half;
   int alive = 0;
   for (long q = (first + 1 - colour) / 2; q < (last + 2 - colour) / 2; q++) {
-    real sum = c2 * (other[q - 1] + other[q]);
+    real sum = SOURCE + c2 * (other[q - 1] + other[q]);
     if (RJ) sum += c1 * (other[q - 1 - line] + other[q + line]);
     if (RI) sum += c0 * (other[q - 1 - plane] + other[q + plane]);
-    own[q] = MIN(sum * g[q], own[q]); /* which passes over the NaN of 0 times infinity */
+    own[q] = MIN(sum * g[q], own[q]);
     alive |= own[q] >= 1;
   }
   return alive;

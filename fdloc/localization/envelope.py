@@ -26,10 +26,10 @@ from mpi4py import MPI
 
 from fdloc import margins
 from fdloc.model.lattice import Face, Lattice
-from fdloc.model.windows import Window, cut, volume
+from fdloc.model.windows import Window, cut, overlaps, volume
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.compiled import address, load
-from fdloc.runtime.sharing import shared_map
+from fdloc.runtime.sharing import balance, shared_map
 from fdloc.systems.stencil.kernel import three
 
 _TILE = 2**16  # cells
@@ -132,6 +132,19 @@ class Tiling:
         axes = zip(tile, around.window, self._lattice.shape, strict=True)
         starts = [(own.start - outer.start) % n for own, outer, n in axes]
         return v[*(slice(a, a + len(own)) for a, own in zip(starts, tile, strict=True))].ravel()
+
+    def whole(self, values: Array, energy: float) -> Array:
+        """The envelope on all cells: the least of the tiles', which no Jacobi step raises."""
+        lattice, result = self._lattice, np.ones(self._lattice.shape, np.float32)
+        period = [n * wraps for n, wraps in zip(lattice.shape, lattice.wraps, strict=True)]
+        for index in balance(self._comm, [*map(volume, self._tiles)]):
+            around = lattice.on(self._tiles[index], self._overlap)
+            v = envelope(around, values, energy, self._sweeps, 1.0)
+            for here, there in overlaps(lattice.window, around.window, period):
+                np.minimum(result[here], v[there], out=result[here])
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, result, MPI.MIN)
+        return result
 
 
 def components(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class LocalStates:
     Attributes
     ----------
     start, parts
-        The first node of the window's rim, and from there x, Mx and r, of shape (3, pairs, *nodes).
+        The first node of the window's rim, and from there x, Mx and r, of shape (pairs, *nodes).
     products
         The Euclidean inner products among x, Mx and r, of shape (3, pairs, 3, pairs).
     inner
@@ -44,7 +45,7 @@ class LocalStates:
     window: Window
     values: Array
     start: tuple[int, ...]
-    parts: Array
+    parts: tuple[Array, ...]
     products: Array
     inner: Array
     faces: Array
@@ -52,14 +53,14 @@ class LocalStates:
     rates: Array
     lowest: Array
 
-    @property
+    @cached_property
     def patch(self) -> Patch:
         """The functions x."""
         return Patch(self.start, self.parts[X])
 
     def cut(self, parts: slice, nodes: tuple[slice, ...]) -> Block:
         """Some parts of the pairs on a sub-box of the patch, as rows."""
-        rows = self.parts[parts, :, *nodes]
+        rows = np.array([part[:, *nodes] for part in self.parts[parts]], float)
         return rows.reshape(len(rows) * len(self.values), -1)
 
     def larger(self, lattice: Lattice, pairs: Array, targets: Array) -> Window:
@@ -86,6 +87,11 @@ def _parts(lattice: Lattice, functions: Patch, values: Array) -> tuple[Array, Bl
     around.apply(rows[X], (rows[R], rows[MX]))
     rows[R] -= values[:, None] * rows[MX]
     return parts, rows.reshape(-1, around.size)
+
+
+def _shortened(residuals: Array) -> Array:
+    """A copy in single precision, whose digits suffice for a residual, if its range does too."""
+    return residuals.astype(np.float32 if 1e-25 < np.abs(residuals).max() < 1e30 else float)
 
 
 def _decay_rates(x: Array, per_cell: int) -> Array:
@@ -127,7 +133,7 @@ class WindowSystem(StencilSystem):
             window=lattice.window,
             values=values,
             start=patch.start,
-            parts=parts.copy(),
+            parts=(parts[X].copy(), parts[MX].copy(), _shortened(parts[R])),
             products=dense.products(rows, rows).reshape(3, len(x), 3, len(x)),
             inner=inner,
             faces=faces,

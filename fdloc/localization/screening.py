@@ -15,6 +15,7 @@ from fdloc.runtime.sharing import shared_map
 _SEED_RADIUS = 4.5  # of a promising window, over its state's wavenumber
 _DURATION = 40  # of the envelope's decay, over the wells' depth: a well 5 % too shallow loses e²
 _MAX_SWEEPS = 4000
+_STRIDE = 3  # between the pieces of a well, over their overlap
 
 
 def _stiffness(lattice: Lattice) -> float:
@@ -82,27 +83,48 @@ def _disjoint(
     lattice: Lattice, cells: Array, heights: Array, wavenumbers: Array, count: int
 ) -> list[Window]:
     """Windows around the highest cells that lie far enough apart."""
-    box, windows, free = lattice.box, list[Window](), heights.copy()
+    box, windows, free = lattice.box, list[Window](), np.ones(len(heights), bool)
     radii = np.ceil(_SEED_RADIUS / np.outer(box.spacing, wavenumbers)).clip(2, max(box.cells))
-    radii = radii.astype(cells.dtype)
-    while len(windows) < count and free[first := free.argmax()] >= 0:
-        around = zip(cells[:, first].tolist(), radii[:, first].tolist(), strict=True)
+    order = np.argsort(cells[0], kind="stable")
+    line, n, widest = cells[0, order], box.cells[0], radii[0].max()
+    turns = np.array([-n, 0, n] if lattice.wraps[0] else [0])
+    for first in np.argsort(-heights, kind="stable").tolist():
+        if len(windows) == count:
+            break
+        if not free[first]:
+            continue
+        around = zip(cells[:, first].tolist(), radii[:, first].astype(int).tolist(), strict=True)
         windows.append(lattice.on(tuple(range(c - r, c + r + 1) for c, r in around)).window)
-        distance = np.abs(cells - cells[:, first, None])
+        reach = radii[0, first] + widest
+        ends = line.searchsorted(
+            np.add.outer(cells[0, first] + turns, [-reach, reach + 1]).astype(line.dtype)
+        )
+        near = np.concatenate([order[a:b] for a, b in ends])
+        distance = np.abs(cells[:, near] - cells[:, first, None])
         if all(lattice.wraps):
             distance = np.minimum(distance, np.array(box.cells)[:, None] - distance)
-        free[(distance <= radii + radii[:, first, None]).all(axis=0)] = -1
+        free[near[(distance <= radii[:, near] + radii[:, first, None]).all(axis=0)]] = False
     return windows
 
 
-def wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Window] | None:
-    """Windows around all wells that may hold a state below `energy`. None if they fill the box."""
+def sweeps_below(lattice: Lattice, energy: float) -> int:
+    """The number of sweeps in which the envelope dies away in the wells that are too shallow."""
     potential = lattice.potential
     sample = potential.typical.ravel()[:: 1 + 2 * (volume(lattice.window) // 30_000)]
     depths = np.maximum(energy - sample, 0)
     below = np.count_nonzero(depths)
     depth = 2 * depths.sum() / below if below else potential.height(energy)
-    sweeps = math.ceil(min(_DURATION * _stiffness(lattice) / depth, _MAX_SWEEPS))
+    return math.ceil(min(_DURATION * _stiffness(lattice) / depth, _MAX_SWEEPS))
+
+
+def wells(
+    lattice: Lattice, energy: float, comm: MPI.Comm, crowded: bool = False
+) -> list[Window] | None:
+    """Windows around all wells that may hold a state below `energy`. None if they fill the box.
+
+    With `crowded`, they never do: wells that have run together are cut into pieces.
+    """
+    potential, sweeps = lattice.potential, sweeps_below(lattice, energy)
     tiling = Tiling(lattice, sweeps, comm)
 
     def mark(tile: Window) -> tuple[Array, Array]:
@@ -112,7 +134,7 @@ def wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Window] | Non
 
     def look_closer(cells: Array) -> list[Window]:
         """H on halved cells is four times nearer the truth, and rules out most wells."""
-        near = lattice.on(_enclosing(cells), 1)
+        near = lattice.on(enclosing(cells), 1)
         v = envelope(
             near, potential.lower, energy, 3 * sweeps, margins.WELL_RIM, splits=1, brief=True
         ).ravel()
@@ -123,16 +145,53 @@ def wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Window] | Non
         found = components(
             near.shape, near.periodic, own[v[own] > 1.001 * margins.WELL_RIM], own[v[own] >= 1]
         )
-        return [lattice.on(_enclosing(part + start), 1).window for part in found]
+        if crowded:
+            found = [piece for part in found for piece in _pieces(lattice, part, energy)]
+        return [lattice.on(enclosing(part + start), 1).window for part in found]
 
     marked, peaks = tiling.joined(mark)
-    if len(marked) > 0.7 * volume(lattice.window):
+    if not crowded and len(marked) > 0.7 * volume(lattice.window):
         return None
     rough = components(lattice.shape, lattice.periodic, marked, marked[peaks])
     found = shared_map(comm, look_closer, rough, [len(cells) for cells in rough])
     return [window for part in found for window in part]
 
 
-def _enclosing(cells: Array) -> Window:
+def _pieces(lattice: Lattice, cells: Array, energy: float) -> list[Array]:
+    """Overlapping parts of a well, in one of which each state has a part of nearly its energy.
+
+    A partition of unity whose ramps have the width m adds (π/2m)² along each axis.
+    """
+    lift = margins.WINDOW_LIFT * lattice.potential.height(energy) / lattice.box.dim
+    ramps = np.ceil(np.pi / 2 / math.sqrt(lift) / np.array(lattice.box.spacing))
+    parts = [cells]
+    for axis, ramp in enumerate(ramps.tolist()):
+        wholes, parts = parts, []
+        for whole in wholes:
+            whole = whole[np.argsort(whole[:, axis], kind="stable")]
+            line = whole[:, axis]
+            if lattice.wraps[axis] and line[-1] - line[0] >= (n := lattice.shape[axis]) - 1:
+                # It may go all the way around, so the first ramp's cells come again at the end.
+                whole = whole - np.outer(
+                    (line - line[0]) // n * n, np.eye(len(ramps), dtype=int)[axis]
+                )
+                again = (
+                    whole[whole[:, axis] < line[0] + ramp] + n * np.eye(len(ramps), dtype=int)[axis]
+                )
+                whole = np.vstack([whole, again])
+                whole = whole[np.argsort(whole[:, axis], kind="stable")]
+                line = whole[:, axis]
+            count = max(round((line[-1] - line[0] - ramp) / (_STRIDE * ramp)), 1)
+            edges = np.linspace(line[0], line[-1] + 1 - ramp, count + 1)
+            ends = zip(
+                line.searchsorted(edges[:-1] - 0.5),
+                line.searchsorted(edges[1:] + ramp),
+                strict=True,
+            )
+            parts += [whole[a:b] for a, b in ends if b > a]
+    return parts
+
+
+def enclosing(cells: Array) -> Window:
     """The smallest window that holds cells with these coordinates."""
     return tuple(range(numbers.min(), numbers.max() + 1) for numbers in cells.T)

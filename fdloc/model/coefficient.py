@@ -74,6 +74,12 @@ class Coefficient:
         """The mean on the fine cells with these rows of numbers, which are halved to integrate."""
         return self.cells[tuple((cells >> self._refinements).T)]
 
+    def at_points(self, cells: Array) -> Array:
+        """A row for each such cell: one value, or those at its Gauss points. A wall has +inf."""
+        coarse = tuple((cells >> self._refinements).T)
+        walls = False if self._walls is None else self._walls[coarse]
+        return np.where(walls, np.inf, self.cells[coarse])[:, None]
+
     def height(self, level: float) -> float:
         """How far an energy lies above the floor, but for spikes, which tell nothing of tails."""
         return min(level - self.floor, abs(level - self.bottom) + self._spike)

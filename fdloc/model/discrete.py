@@ -13,7 +13,7 @@ from fdloc import margins
 from fdloc.model import forms
 from fdloc.model.domain import Domain
 from fdloc.model.element import lobatto
-from fdloc.model.fields import Fields, GridFields, Patch
+from fdloc.model.fields import Fields, GridFields, Patch, units
 from fdloc.model.hierarchy import box_hierarchy, mesh_hierarchy, node_coordinates
 from fdloc.model.mesh_fields import MeshFields
 from fdloc.model.potential import PotentialSum, values_at
@@ -203,7 +203,7 @@ class Discrete:
             target[self._nodes] = function.dat.data_ro
         patch = Patch((0,) * self._box.dim, total(self._comm, values))
         return GridFields(
-            self._grid, self._periodic, (patch,), np.eye(len(functions)), self._degree
+            self._grid, self._periodic, (patch,), units(range(len(functions))), self._degree
         )
 
     @cached_property

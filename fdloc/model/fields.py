@@ -1,10 +1,10 @@
 """How results hold their functions: on a box, as values on patches of the fine grid."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -36,26 +36,49 @@ class Patch:
         return tuple(range(a, a + n) for a, n in zip(self.start, shape, strict=True))
 
 
+class Mix(NamedTuple):
+    """A linear combination: the ascending numbers of some functions, and their weights."""
+
+    numbers: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, weights: Array) -> "Mix":
+        """From a weight for every function."""
+        return cls(numbers := np.flatnonzero(weights), weights[numbers])
+
+
+def units(numbers: Iterable[int]) -> tuple[Mix, ...]:
+    """Each of some functions alone."""
+    return tuple(Mix(np.array([number]), np.ones(1)) for number in numbers)
+
+
+def compacted(mixes: Sequence[Mix]) -> tuple[Array, tuple[Mix, ...]]:
+    """The numbers of the functions in use, and the same combinations of those alone."""
+    used = np.unique(np.concatenate([np.zeros(0, int), *(mix.numbers for mix in mixes)]))
+    return used, tuple(Mix(used.searchsorted(mix.numbers), mix.weights) for mix in mixes)
+
+
 @dataclass(frozen=True, eq=False)
 class GridFields:
     """Functions on the fine grid of a box, equal on all ranks.
 
-    Function k is the combination, with ``coefficients[k]``, of the patches' functions in order.
+    Function k is the combination ``mixes[k]`` of the patches' functions in order.
     A cell of `grid` has `degree` intervals between Gauss–Lobatto nodes along each side.
     """
 
     grid: Box
     periodic: bool
     patches: tuple[Patch, ...]
-    coefficients: Array
+    mixes: tuple[Mix, ...]
     degree: int = 1
 
     def __len__(self) -> int:
-        return len(self.coefficients)
+        return len(self.mixes)
 
     def first(self, count: int) -> "GridFields":
         """The first functions."""
-        return replace(self, coefficients=self.coefficients[:count])
+        return replace(self, mixes=self.mixes[:count])
 
     @cached_property
     def raster(self) -> Box:
@@ -74,11 +97,20 @@ class GridFields:
 
     def terms(self, k: int) -> Iterator[tuple[Patch, Array]]:
         """The patches that function k draws on, each with its coefficients."""
-        stop = 0
-        for patch in self.patches:
-            start, stop = stop, stop + len(patch.values)
-            if (weights := self.coefficients[k, start:stop]).any():
-                yield patch, weights
+        return self._by_patch(self.mixes[k])
+
+    @cached_property
+    def starts(self) -> Array:
+        """The number of each patch's first function, and then the number of all."""
+        return np.cumsum([0, *(len(patch.values) for patch in self.patches)])
+
+    def _by_patch(self, mix: Mix) -> Iterator[tuple[Patch, Array]]:
+        owners = self.starts.searchsorted(mix.numbers, "right") - 1
+        for owner in dict.fromkeys(owners.tolist()):
+            own = slice(*owners.searchsorted([owner, owner + 1]))
+            weights = np.zeros(len((patch := self.patches[owner]).values))
+            weights[mix.numbers[own] - self.starts[owner]] = mix.weights[own]
+            yield patch, weights
 
     def on(self, k: int, nodes: Sequence[range]) -> Array:
         """Function k on a box of nodes."""
@@ -96,7 +128,7 @@ class GridFields:
 
     def array(self, k: int) -> Array:
         """Function k at all points of the raster."""
-        return replace(self, coefficients=self.coefficients[k, None]).equispaced().nodal(0)
+        return replace(self, mixes=(self.mixes[k],)).equispaced().nodal(0)
 
     def equispaced(self) -> "GridFields":
         """The Q1 functions with the same values on the raster."""
@@ -130,29 +162,27 @@ class GridFields:
     def _mapped(self, matrix: Array) -> "GridFields":
         """The functions in use, after a map from the nodes of a cell to others along each axis."""
         new, old = (n - 1 for n in matrix.shape)
-        used, patches, stop = self.coefficients.any(axis=0), [], 0
-        for patch in self.patches:
-            start, stop = stop, stop + len(patch.values)
-            if not len(rows := np.flatnonzero(used[start:stop])):
-                continue
+        (used, mixes), patches = compacted(self.mixes), []
+        for patch, marks in self._by_patch(Mix(used, np.ones(len(used)))):
+            rows = np.flatnonzero(marks)
             cells = self.cells_under(patch, old)
             nodes = [range(each.start * old, each.stop * old + 1) for each in cells]
             # A patch that goes all the way around holds the seam's nodes only once.
             axes = zip(cells, self.raster.cells, strict=True)
             shape = [len(c) * new + (not self.periodic or len(c) * old < n) for c, n in axes]
             memory.require(8 * (len(rows) + 3) * math.prod(shape), "resampling the states")
-            own = replace(self, patches=(patch,), coefficients=np.eye(len(patch.values)))
+            own = replace(self, patches=(patch,), mixes=units(range(len(patch.values))))
             values = np.empty((len(rows), *shape))
             for target, k in zip(values, rows.tolist(), strict=True):
                 target[...] = in_cells(own.on(k, nodes), matrix, closed=True)[*map(slice, shape)]
             patches.append(Patch(tuple(each.start * new for each in cells), values))
-        return replace(self, patches=tuple(patches), coefficients=self.coefficients[:, used])
+        return replace(self, patches=tuple(patches), mixes=mixes)
 
     def pieces(self, k: int) -> Iterator[tuple[tuple[range, ...], Array]]:
         """Function k as boxes of nodes with their values. A node counts only in its first box."""
         done = list[tuple[range, ...]]()
         for patch, weights in self.terms(k):
-            if np.abs(weights).max() < _NEGLIGIBLE * np.abs(self.coefficients[k]).max():
+            if np.abs(weights).max() < _NEGLIGIBLE * np.abs(self.mixes[k].weights).max():
                 continue
             values = self.on(k, patch.nodes)
             for earlier in done:
@@ -176,22 +206,28 @@ class GridFields:
             )
         return result
 
+    def peak(self, k: int) -> tuple[tuple[int, ...], float]:
+        """The node where the modulus of function k is largest, and its value there."""
+        mix, best = self.mixes[k], ((0,) * self.grid.dim, 0.0)
+        main = np.abs(mix.weights) > 0.01 * np.abs(mix.weights).max(initial=0)
+        for patch, weights in self._by_patch(Mix(mix.numbers[main], mix.weights[main])):
+            if len(mix.numbers) == 1:
+                values, factor = patch.values[np.flatnonzero(weights)[0]], mix.weights[0]
+            else:
+                values, factor = self.on(k, patch.nodes), 1.0
+            for flat in values.argmax(), values.argmin():
+                if abs(value := factor * values.flat[flat]) > abs(best[1]):
+                    node = np.add(patch.start, np.unravel_index(flat, values.shape))
+                    best = tuple(node.tolist()), float(value)
+        return best
+
     def signed(self) -> "GridFields":
         """The same functions, each positive where its modulus is largest."""
-        signs = np.ones((len(self), 1))
-        for k in range(len(self)):
-            terms = list(self.terms(k))
-            largest = max((np.abs(weights).max() for _, weights in terms), default=0.0)
-            peaks = [0.0]
-            for patch, weights in terms:
-                if len(terms) == 1 and np.count_nonzero(weights) == 1:
-                    values = patch.values[np.flatnonzero(weights)[0]]
-                    peaks += [weights.sum() * values.max(), weights.sum() * values.min()]
-                elif np.abs(weights).max() > 0.01 * largest:
-                    values = self.on(k, patch.nodes)
-                    peaks += [values.max(), values.min()]
-            signs[k] = np.copysign(1.0, max(peaks, key=abs))
-        return replace(self, coefficients=self.coefficients * signs)
+        mixes = (
+            Mix(mix.numbers, math.copysign(1.0, self.peak(k)[1]) * mix.weights)
+            for k, mix in enumerate(self.mixes)
+        )
+        return replace(self, mixes=tuple(mixes))
 
 
 Fields: TypeAlias = GridFields | MeshFields

@@ -11,9 +11,8 @@ from mpi4py import MPI
 from fdloc.model.box import Box
 from fdloc.model.coefficient import Coefficient
 from fdloc.model.element import Element
-from fdloc.model.fields import GridFields, Patch
+from fdloc.model.fields import GridFields, Mix, Patch
 from fdloc.model.windows import Window, covering
-from fdloc.runtime.arrays import Array
 
 
 class Face(IntEnum):
@@ -117,10 +116,10 @@ class Lattice:
         axes = zip(self.box.cells, self.wraps, strict=True)
         return tuple(n * self.per_cell * wraps for n, wraps in axes)
 
-    def fields(self, patches: Iterable[Patch], coefficients: Array) -> GridFields:
+    def fields(self, patches: Iterable[Patch], mixes: Iterable[Mix]) -> GridFields:
         """Functions on the whole box, as combinations of those of some patches."""
         return GridFields(
-            self.fine, all(self.wraps), tuple(patches), coefficients, self.element.degree
+            self.fine, all(self.wraps), tuple(patches), tuple(mixes), self.element.degree
         )
 
     def under(self, patch: Patch) -> "Lattice":

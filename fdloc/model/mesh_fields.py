@@ -15,10 +15,14 @@ from fdloc.runtime.parallel import private
 
 @dataclass(frozen=True, eq=False)
 class MeshFields:
-    """Firedrake functions, distributed as their mesh is. `grid` is a raster for pictures."""
+    """Firedrake functions, distributed as their mesh is. `grid` is a raster for pictures.
+
+    `home` is their space, which is needed only if there are none.
+    """
 
     functions: tuple[Any, ...]
     grid: Box
+    home: Any = None
 
     def __len__(self) -> int:
         return len(self.functions)
@@ -33,7 +37,7 @@ class MeshFields:
     @property
     def space(self) -> Any:
         """The functions' space."""
-        return self.functions[0].function_space()
+        return self.functions[0].function_space() if self.functions else self.home
 
     @property
     def degree(self) -> int:
@@ -47,7 +51,7 @@ class MeshFields:
 
     def first(self, count: int) -> "MeshFields":
         """The first functions."""
-        return MeshFields(self.functions[:count], self.grid)
+        return MeshFields(self.functions[:count], self.grid, self.space)
 
     def interpolated(self, space: Any) -> "MeshFields":
         """The functions in another space on the same mesh."""
@@ -56,7 +60,7 @@ class MeshFields:
         if space == self.space:
             return self
         functions = (fd.Function(space).interpolate(each) for each in self.functions)
-        return MeshFields(tuple(functions), self.grid)
+        return MeshFields(tuple(functions), self.grid, space)
 
     @cached_property
     def periods(self) -> Array:
@@ -87,6 +91,7 @@ class MeshFields:
         points, cells, nodes = seams.cut_open(even.space, max(self.grid.lengths))
         cells = subcells.split(even.space, cells)
         own = np.array([function.dat.data_ro for function in even.functions])
+        own = own.reshape(len(self), even.space.node_set.size)
         values = np.concatenate(private(self.space.mesh().comm).allgather(own), axis=1)
         return points, cells, values[:, nodes]
 
@@ -146,12 +151,13 @@ class MeshFields:
             file.set_attr("/", "mesh_name", mesh.name)
 
     @classmethod
-    def restored(cls, path: Path, count: int, grid: Box, comm: MPI.Comm) -> "MeshFields":
+    def restored(
+        cls, path: Path, count: int, grid: Box, degree: int, comm: MPI.Comm
+    ) -> "MeshFields":
         """The functions that `checkpoint` wrote."""
         from fdloc.runtime.backend import fd
 
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
             mesh = file.load_mesh(file.get_attr("/", "mesh_name"))
-            return cls(
-                tuple(file.load_function(mesh, f"state_{k + 1}") for k in range(count)), grid
-            )
+            functions = tuple(file.load_function(mesh, f"state_{k + 1}") for k in range(count))
+        return cls(functions, grid, None if count else fd.FunctionSpace(mesh, "CG", degree))

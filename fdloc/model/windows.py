@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -50,6 +51,41 @@ def overlaps(
         ])  # fmt: skip
     for pieces in itertools.product(*axes):
         yield tuple(a for a, _ in pieces), tuple(b for _, b in pieces)
+
+
+class Directory:
+    """Finds, among many boxes of nodes, those that overlap another. `period` is as for `overlaps`."""
+
+    def __init__(self, boxes: Sequence[Sequence[range]], period: Sequence[int]) -> None:
+        self._boxes, self._period = boxes, period
+        self._sides = np.median([[*map(len, box)] for box in boxes], axis=0).astype(int).tolist()
+        self._bins: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        for number, box in enumerate(boxes):
+            for key in self._keys(box):
+                self._bins[key].append(number)
+
+    def meeting(self, box: Sequence[range]) -> list[int]:
+        """The numbers of the boxes that share a node with one."""
+        near = {number for key in self._keys(box) for number in self._bins.get(key, ())}
+        return sorted(number for number in near if self._meet(box, self._boxes[number]))
+
+    def _meet(self, first: Sequence[range], second: Sequence[range]) -> bool:
+        for a, b, n in zip(first, second, self._period, strict=True):
+            ahead, behind = b.start - a.start, a.start - b.start
+            if not (
+                0 <= (ahead % n if n else ahead) < len(a)
+                or 0 <= (behind % n if n else behind) < len(b)
+            ):
+                return False
+        return True
+
+    def _keys(self, box: Sequence[range]) -> Iterator[tuple[int, ...]]:
+        axes = []
+        for nodes, side, n in zip(box, self._sides, self._period, strict=True):
+            bins = max(n // side, 1)
+            first, last = (k * bins // n if n else k // side for k in (nodes.start, nodes.stop - 1))
+            axes.append({k % bins if n else k for k in range(first, last + 1)})
+        return itertools.product(*axes)
 
 
 def tiled(window: Window, shape: Sequence[int]) -> list[Window]:

@@ -7,6 +7,7 @@ its own beside the table, until the run ends or the next one begins.
 import fcntl
 import json
 import os
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -36,8 +37,8 @@ def _has_rows(path: Path) -> bool:
         return bool(header and (more or not header.startswith(b"seed,converged,")))
 
 
-def _write(file: TextIO, row: Sequence[Any]) -> None:
-    file.write(",".join(map(str, row)) + "\n")
+def _write(file: TextIO, rows: Sequence[Sequence[Any]]) -> None:
+    file.write("".join(",".join(map(str, row)) + "\n" for row in rows))
     file.flush()
     os.fsync(file.fileno())
 
@@ -92,8 +93,8 @@ class Journal:
                     f"{stored.get(name)}, and is now {parameters.get(name)}; {advice}"
                 )
 
-    def append(self, row: Sequence[Any]) -> None:
-        """Add a row and wait until it is on the disk."""
+    def append(self, rows: Sequence[Sequence[Any]]) -> None:
+        """Add a draw's rows and wait until they are on the disk."""
         with self._path.open("a") as table:
             if not table.tell():
                 raise FileNotFoundError(
@@ -104,20 +105,21 @@ class Journal:
                     fcntl.lockf(table, fcntl.LOCK_EX)
             except OSError:
                 with self._part.open("a") as part:
-                    _write(part, row)
+                    _write(part, rows)
             else:
-                _write(table, row)
+                _write(table, rows)
 
     def tidy(self) -> Array:
-        """Gather and sort the rows, drop those that a kill cut short, and return them."""
+        """Gather and sort the rows, drop the draws that a kill cut short, and return them."""
         header, *lines = self._path.read_text(encoding="utf-8-sig").split("\n")
         if header.split(",") != self._columns:
             raise ValueError(
                 f"cannot resume {self._path}: its first line is not the header of this run"
             )
-        kinds = {"seed": np.uint64, "converged": np.int8}
+        kinds = {"seed": np.uint64, "converged": np.int8, "count": np.int64, "index": np.int64}
         dtype = np.dtype([(name, kinds.get(name, float)) for name in self._columns])
-        rows = {}
+        draws: dict[int, dict[int, tuple[str, Array]]] = defaultdict(dict)
+        listed = "index" in self._columns  # a row for each state
         numbered = [(self._path, *each) for each in enumerate(lines[:-1], 2)]
         for part in own_files(self._path, _PART):
             numbered += [(part, *each) for each in enumerate(part.read_text().split("\n")[:-1], 1)]
@@ -125,17 +127,21 @@ class Journal:
             try:
                 if line.strip():
                     cells = line.split(",")
-                    rows[int(cells[0])] = (
-                        line,
-                        np.array((int(cells[0]), *map(float, cells[1:])), dtype),
-                    )
+                    row = np.array((int(cells[0]), *map(float, cells[1:])), dtype)
+                    draws[int(cells[0])][int(row["index"]) if listed else 0] = line, row
             except (ValueError, OverflowError):
                 raise ValueError(
                     f"cannot resume {path}: line {number} is damaged; delete that line"
                 ) from None
-        self._rewrite([rows[seed][0] for seed in sorted(rows)])
+        rows = [
+            entry
+            for _, draw in sorted(draws.items())
+            for _, entry in sorted(draw.items())
+            if not listed or len(draw) == max(entry[1]["count"], 1)
+        ]
+        self._rewrite([line for line, _ in rows])
         self._remove_parts()
-        return np.array([rows[seed][1] for seed in sorted(rows)], dtype)
+        return np.array([row for _, row in rows], dtype)
 
     def _remove_parts(self) -> None:
         for part in own_files(self._path, _PART):

@@ -17,6 +17,7 @@ from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import private, total
 
 _TAIL = (1e-2, 1e-6)  # the decay is measured between the radii outside which this much mass lies
+_FAINT = 1e-5  # the weight of a patch, below which it adds far less than the least of those
 _MOST_SHELLS = 1 << 20
 _SLAB = 1 << 17  # nodes that go to the points of the finest rule at once
 
@@ -109,7 +110,7 @@ def _pieces(fields: GridFields, k: int) -> Iterator[tuple[list[Array], Array, fl
     volume, degree = math.prod(grid.spacing), fields.degree
     within = gauss(parts := 1 if degree == 1 else degree + 1)[0]
     for patch, weights in fields.terms(k):
-        if np.abs(weights).max() < 1e-7:
+        if np.abs(weights).max() < _FAINT:
             continue
         cells = fields.cells_under(patch, degree)
         u = fields.on(k, [range(c.start * degree, c.stop * degree + 1) for c in cells])

@@ -39,7 +39,8 @@ class Result:
 
     def array(self, index: int = 0) -> Array:
         """A state's values on the grid of `Problem.array`, without building a Firedrake mesh."""
-        count = len(self._fields)
+        if not (count := len(self._fields)):
+            raise ValueError("the result holds no states")
         return self._fields.array(checks.integer("index", index, -count, count - 1) % count)
 
     def save(self, path: PathLike) -> None:
@@ -70,12 +71,12 @@ class Result:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Eigenstates(Result):
-    """The lowest eigenpairs of a problem. Arrays are equal on all ranks.
+    """Consecutive eigenpairs of a problem. Arrays are equal on all ranks.
 
     Attributes
     ----------
     eigenvalues
-        In ascending order. Each is an upper bound for the exact discrete eigenvalue.
+        In ascending order. Without ``near``, each is an upper bound for the exact discrete one.
     residuals
         ‖Au − λMu‖ over the whole domain, in the L² norm of the lumped mass matrix, relative to λ
         (to λ − min V where V has negative values).
@@ -100,6 +101,12 @@ class Eigenstates(Result):
     history: tuple[Step, ...]
     certified: bool = False
     errors: Array | None = None
+    _rank: int = 0
+
+    @property
+    def indices(self) -> Array:
+        """Each state's rank in the spectrum, from 0."""
+        return self._rank + np.arange(len(self))
 
     @property
     def functions(self) -> tuple[Any, ...]:
@@ -112,7 +119,7 @@ class Eigenstates(Result):
     @property
     def centres(self) -> Array:
         """The centre of each density u², of shape (count, dim)."""
-        return np.array([each.centre for each in self._observables])
+        return np.reshape([each.centre for each in self._observables], (-1, self.problem.dim))
 
     @property
     def inverse_participation_ratios(self) -> Array:
@@ -125,17 +132,22 @@ class Eigenstates(Result):
         return np.array([each.localization_length for each in self._observables])
 
     def _figure(self, figures: ModuleType) -> Any:
-        return figures.states_figure(model_of(self.problem), self._fields, self.eigenvalues)
+        model = model_of(self.problem)
+        if not len(self):
+            return figures.empty_figure(model, self.parameters["below"])
+        return figures.states_figure(model, self._fields, self.eigenvalues, self._rank)
 
     def __len__(self) -> int:
         return len(self.eigenvalues)
 
     def __repr__(self) -> str:
         values = np.array2string(self.eigenvalues, precision=6, threshold=8, separator=", ")
-        error = "" if self.errors is None else f"continuum error={self.errors.max():.1e}, "
+        ranks = f"indices={self._rank}..{self.indices[-1]}, " if self._rank else ""
+        worst = None if self.errors is None else self.errors.max(initial=0)
+        error = "" if worst is None else f"continuum error={worst:.1e}, "
         return (
-            f"Eigenstates(eigenvalues={values}, {error}"
-            f"largest residual={self.residuals.max():.1e}, route={self.route!r}, "
+            f"Eigenstates(eigenvalues={values}, {ranks}{error}"
+            f"largest residual={self.residuals.max(initial=0):.1e}, route={self.route!r}, "
             f"converged={self.converged}, certified={self.certified})"
         )
 

@@ -1,5 +1,6 @@
 """Results in HDF5. The manual's page on files defines the format."""
 
+import itertools
 import json
 import os
 import platform
@@ -13,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc.model.box import Box
-from fdloc.model.fields import Fields, GridFields, Patch
+from fdloc.model.fields import Fields, GridFields, Mix, Patch
 from fdloc.model.mesh_fields import MeshFields
 from fdloc.model.model import Model
 from fdloc.model.potential import Potential, StoredFormula
@@ -89,7 +90,10 @@ def _write_fields(group: h5py.Group, fields: Fields) -> None:
     if isinstance(fields, MeshFields):
         group["points"], group["cells"], group["values"] = fields.gathered
         return
-    group["coefficients"] = fields.coefficients
+    group["starts"] = np.cumsum([0, *(len(mix.numbers) for mix in fields.mixes)])
+    group["functions"] = np.concatenate([np.zeros(0, int), *(mix.numbers for mix in fields.mixes)])
+    group["weights"] = np.concatenate([np.zeros(0), *(mix.weights for mix in fields.mixes)])
+    group.create_group("patches")
     for number, patch in enumerate(fields.patches):
         group.create_dataset(f"patches/{number}", data=patch.values).attrs["start"] = patch.start
 
@@ -114,11 +118,11 @@ def _write_numbers(file: h5py.File, numbers: Mapping[str, Any]) -> None:
         for name in _DESCENT:
             history[name] = np.array([getattr(step, name) for step in steps], float)
         return
-    file.attrs.update(kind="eigenstates", certified=numbers["certified"])
+    file.attrs.update(kind="eigenstates", certified=numbers["certified"], rank=numbers["_rank"])
     file["eigenvalues"], file["residuals"] = numbers["eigenvalues"], numbers["residuals"]
     table = np.full((len(steps), len(numbers["eigenvalues"])), np.nan)
     for row, step in zip(table, steps, strict=True):
-        row[: len(step.eigenvalues)] = step.eigenvalues
+        row[: len(step.eigenvalues)] = step.eigenvalues[: len(row)]
     history["eigenvalues"] = table
     history["size"] = np.array([step.size for step in steps], int)
 
@@ -135,14 +139,14 @@ def read(path: PathLike, comm: MPI.Comm) -> tuple[Problem, Fields, dict[str, Any
                 potential, settings = _read_problem(file["problem"])
                 numbers = _read_numbers(file)
                 states = file["states"]
-                on_mesh = len(states["values"]) if "values" in states else 0
-                stored = None if on_mesh else _read_patches(states)
+                stored = None if "values" in states else _read_patches(states)
+                count = len(states["values"]) if stored is None else 0
         except (OSError, KeyError, ValueError) as error:
             raise ValueError(f"cannot load {path} as an fdloc result: {error}") from error
     fields: Fields
     grid = settings["domain"].refined(settings["refinements"])
     if stored is None:
-        fields = MeshFields.restored(name, on_mesh, grid, comm)
+        fields = MeshFields.restored(name, count, grid, settings["degree"], comm)
         problem = Problem(potential, 0, degree=settings["degree"], domain=fields.space.mesh())
     else:
         problem = Problem(potential, comm=comm, **settings)
@@ -180,7 +184,10 @@ def _read_problem(group: h5py.Group) -> tuple[Any, dict[str, Any]]:
 def _read_patches(group: h5py.Group) -> tuple[tuple[Patch, ...], Any]:
     stored = (group[f"patches/{number}"] for number in range(len(group["patches"])))
     patches = tuple(Patch(tuple(each.attrs["start"].tolist()), each[...]) for each in stored)
-    return patches, group["coefficients"][...]
+    if group.file.attrs["format_version"] == 1:
+        return patches, tuple(map(Mix.of, group["coefficients"][...]))
+    starts, numbers, weights = (group[name][...] for name in ("starts", "functions", "weights"))
+    return patches, tuple(Mix(numbers[a:b], weights[a:b]) for a, b in itertools.pairwise(starts))
 
 
 def _read_numbers(file: h5py.File) -> dict[str, Any]:
@@ -203,5 +210,6 @@ def _read_numbers(file: h5py.File) -> dict[str, Any]:
         "eigenvalues": file["eigenvalues"][...],
         "residuals": file["residuals"][...],
         "errors": file["errors"][...] if "errors" in file else None,
+        "_rank": int(attrs.get("rank", 0)),
         "certified": bool(attrs["certified"]),
     }

@@ -5,6 +5,10 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
+from fdloc.runtime.arrays import Array
+
 
 def integer(name: str, value: Any, minimum: int = 0, maximum: int | None = None) -> int:
     """Return `value` as an int within the bounds."""
@@ -30,6 +34,16 @@ def real(name: str, value: Any, minimum: float = -math.inf, maximum: float = mat
         )
         raise ValueError(f"{name} must be {allowed}, got {number:g}")
     return number
+
+
+def reals(name: str, values: Any) -> Array:
+    """Return a number, or any array of numbers, as finite floats."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be real numbers, got {values!r}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got {array[~np.isfinite(array)][0]}")
+    return array.astype(float)
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:

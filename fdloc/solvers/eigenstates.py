@@ -1,38 +1,48 @@
-"""The lowest eigenstates of −Δu + Vu = λu."""
+"""Eigenstates of −Δu + Vu = λu."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from fdloc.linalg.factor import reserve_factor
-from fdloc.model.problem import Problem, model_of, require_unknowns
+import numpy as np
+
+from fdloc.model.problem import Problem, model_of, require_unknowns, resolved
 from fdloc.results.result import Eigenstates
 from fdloc.runtime import checks
 from fdloc.runtime.errors import ConvergenceError
 from fdloc.runtime.parallel import one_thread
 from fdloc.solvers.continuum.climbers import LowestClimber
-from fdloc.solvers.continuum.ladder import climb
+from fdloc.solvers.continuum.ladder import Ascent, climb
 from fdloc.solvers.eigen.auto import lowest_states
+from fdloc.solvers.eigen.below import Census, all_below
 from fdloc.solvers.eigen.certify import certified
 from fdloc.solvers.eigen.solution import Solution, Task
-from fdloc.solvers.review import flaw, with_true_scale
+from fdloc.solvers.review import flaw, too_high, with_true_scale
 from fdloc.systems.snapshot import Snapshot
 
 
 def eigenstates(
     problem: Problem,
-    count: int = 5,
+    count: int | None = None,
     *,
+    below: float | None = None,
+    near: float | None = None,
     method: str = "auto",
     tol: float = 1e-8,
     continuum: bool = False,
     certify: bool = False,
     **options: Any,
 ) -> Eigenstates:
-    """The lowest `count` eigenvalues of a problem and their states.
+    """The lowest `count` eigenvalues of a problem, by default five, and their states.
 
     Parameters
     ----------
+    below
+        Give all states under this energy, which may be none, and no `count`.
+    near
+        Give the `count` states nearest to this energy. That takes global factorizations, whose
+        inertia confirms the ranks in the result's ``indices``.
     method
         "auto" takes the fastest route to `tol`. "slepc" is a global reference solve. "block" is
         the paper's Algorithm 1, whose fixed steps give upper bounds and do not aim at `tol`.
@@ -43,7 +53,8 @@ def eigenstates(
         Let `tol` refer to the differential equation. fdloc then chooses the degree and the
         refinements, which the result's ``problem`` has, and estimates its ``errors``.
     certify
-        Prove with a global factorization that no state was missed, and recover any that was.
+        Prove that no state was missed, and recover any that was. Where the states lie apart, that
+        takes only small factorizations near the wells.
     options
         For "block" only: `pre_steps`, `post_steps`, `hat_level`, `keep_ratio`, `start`,
         `pre_iteration`, `cutoff`, `energy_margin` and `callback`. The manual describes them.
@@ -61,26 +72,26 @@ def eigenstates(
     >>> eigenstates(problem, count=2).eigenvalues.round(2)
     array([25893.35, 26323.66])
     """
-    model = model_of(problem)
-    count, tol = checks.integer("count", count, 1), checks.tolerance(tol)
+    model, tol = model_of(problem), checks.tolerance(tol)
     checks.choice("method", method, ("auto", "block", "slepc"))
+    wanted = selection(count, below, near, continuum)
+    count, below, near = wanted.get("count", 1), wanted.get("below"), wanted.get("near")
     if options and method != "block":
         raise TypeError(f"method={method!r} takes no argument {next(iter(options))!r}")
     if certify and method == "block":
         raise ValueError("certify=True needs converged states: use method='auto' or 'slepc'")
     if method == "block" and (continuum or problem.degree > 1):
         raise ValueError("method='block' needs degree=1 and no continuum: use method='auto'")
+    if method == "block" and (below is not None or near is not None):
+        raise ValueError("method='block' finds the lowest states: use method='auto'")
     if not continuum:
         require_unknowns(model.unknowns, count)
-        if certify:
-            reserve_factor(model.unknowns, model.dim, model.domain.element.couplings, model.comm)
-    parameters: dict[str, Any] = {"count": count, "tol": tol, "certify": bool(certify)}
-    errors, missed, proved, solve = None, None, False, partial(_solve, method)
+    parameters: dict[str, Any] = {**wanted, "tol": tol, "certify": bool(certify)}
+    errors, failure, solve = None, None, partial(_solve, method, near)
     with one_thread():
         if continuum:
-            climber = LowestClimber(count, tol, solve)
-            problem, snapshot, errors, missed = climb(problem, climber, tol)
-            task, solution = climber.outcome()
+            ascent, task, solution = _in_the_continuum(problem, count, below, tol, solve)
+            problem, snapshot, errors, failure = ascent
             parameters["continuum"] = True
         elif method == "block":
             from fdloc.solvers.block.iteration import Settings, block_iteration
@@ -89,16 +100,24 @@ def eigenstates(
             solution = block_iteration(snapshot, task := Task(count, tol, snapshot.scale), settings)
             parameters = {"count": count, **settings.described()}
         else:
-            task = Task(count, tol, (snapshot := Snapshot(model)).scale)
+            snapshot = Snapshot(model)
+            if below is not None and (reason := too_high(snapshot, below, tol)):
+                raise ValueError(reason)
+            task = Task(
+                count, tol, snapshot.scale, below=below, certify=certify or near is not None
+            )
             solution, scale = with_true_scale(
                 snapshot, lambda scale: solve(snapshot, replace(task, scale=scale))
             )
             task = replace(task, scale=scale)
-        if certify and solution.converged and missed is None:
-            solution, proved = certified(snapshot.system, task, solution)
-        failure = missed or _failure(snapshot, task, solution, method)
-    found = solution, proved, failure, task.history
-    solution, proved, failure, history = snapshot.common(found)
+        # States inside the spectrum come with their counts, but the lowest do not.
+        proved = near is not None and solution.converged and solution.route == "slepc"
+        if (certify or near is not None) and solution.converged and not proved and not failure:
+            solution, failure = certified(snapshot, task, solution)
+            proved = failure is None
+        failure = failure or _failure(snapshot, task, solution, method)
+    solution, proved, failure, history = snapshot.common((solution, proved, failure, task.history))
+    size = len(solution.values)
     result = Eigenstates(
         problem=problem,
         method=method,
@@ -108,29 +127,62 @@ def eigenstates(
         _fields=solution.fields.signed(),
         eigenvalues=solution.values,
         residuals=solution.residuals / task.scale(solution.values),
-        history=tuple(history),
-        certified=proved,
-        errors=errors,
+        history=tuple(replace(step, eigenvalues=step.eigenvalues[:size]) for step in history),
+        certified=bool(proved),
+        errors=None if errors is None else np.append(errors, [math.inf] * size)[:size],
+        _rank=solution.rank,
     )
     if failure is not None:
         raise ConvergenceError(failure, result)
-    if certify and not proved:
-        raise ConvergenceError("the inertia count does not match the states found", result)
     return result
 
 
-def _solve(method: str, snapshot: Snapshot, task: Task) -> Solution:
+def selection(count: Any, below: Any, near: Any, continuum: bool) -> dict[str, Any]:
+    """The arguments that say which states are wanted, checked."""
+    if below is not None:
+        if count is not None or near is not None:
+            other = "count" if near is None else "near"
+            raise ValueError(f"below gives all states under an energy: leave out {other}")
+        return {"below": checks.real("below", below)}
+    wanted: dict[str, Any] = {"count": checks.integer("count", 5 if count is None else count, 1)}
+    if near is not None and continuum:
+        raise ValueError("near refers to the discrete spectrum: choose a degree, not continuum")
+    return wanted if near is None else wanted | {"near": checks.real("near", near)}
+
+
+def _solve(method: str, near: float | None, snapshot: Snapshot, task: Task) -> Solution:
+    if near is not None:
+        from fdloc.solvers.eigen.near import nearest_states
+
+        return nearest_states(snapshot, task, near, partial(_solve, method, None))
     if method == "auto":
         return lowest_states(snapshot, task)
     from fdloc.solvers.eigen.slepc import solve_with_slepc
 
-    return solve_with_slepc(snapshot, task)
+    if task.below is None:
+        return solve_with_slepc(snapshot, task)
+    return all_below(Census(snapshot, task.below), task, solve_with_slepc)
+
+
+def _in_the_continuum(
+    problem: Problem, count: int, below: float | None, tol: float, solve: Any
+) -> tuple[Ascent, Task, Solution]:
+    """With `below`, ever more states are followed until the last lies above it."""
+    if below is not None:
+        first = Snapshot(model_of(resolved(problem, 4, 0)))
+        count = len(solve(first, Task(1, 1e-3, first.scale, below=below)).values) + 1
+    while True:
+        ascent = climb(problem, climber := LowestClimber(count, tol, solve), tol)
+        task, solution = climber.outcome()
+        if below is None or ascent.failure or solution.values[-1] >= below:
+            return ascent, replace(task, below=below), solution.under(below)
+        count += count // 4 + 2
 
 
 def _failure(snapshot: Snapshot, task: Task, solution: Solution, method: str) -> str | None:
     """Why a solution must not be returned, if so."""
     reason = flaw(snapshot, solution, task.scale, task.tol)
     if reason is None and method != "block" and not solution.converged:
-        worst = (solution.residuals / task.scale(solution.values)).max()
+        worst = (solution.residuals / task.scale(solution.values)).max(initial=0)
         return f"the eigenvalues missed tol={task.tol:g}: residuals stalled at {worst:.1e}"
     return reason

@@ -19,7 +19,7 @@ from fdloc.runtime.arrays import Array
 from fdloc.runtime.atomic import PICTURE_SUFFIXES, PathLike, writable
 from fdloc.runtime.errors import ConvergenceError
 from fdloc.runtime.parallel import on_first_rank, private, together
-from fdloc.solvers.eigenstates import eigenstates
+from fdloc.solvers.eigenstates import eigenstates, selection
 from fdloc.solvers.ground_state import ground_state
 
 logger = logging.getLogger(__name__)
@@ -30,7 +30,9 @@ def ensemble(
     seeds: int | Iterable[int],
     path: PathLike,
     *,
-    count: int = 5,
+    count: int | None = None,
+    below: float | None = None,
+    near: float | None = None,
     delta: float | None = None,
     refinements: int = 2,
     degree: int = 1,
@@ -54,6 +56,9 @@ def ensemble(
         A function from a seed to anything that `Problem` takes as a potential.
     seeds
         The seeds, or their number to count from 0.
+    count, below, near
+        As for `eigenstates`. With `below` or `near` each state has a row of its own, and
+        `level_statistics` summarizes the table.
     delta
         Compute Gross–Pitaevskii ground states with this δ, in place of `count` eigenstates.
     plot
@@ -84,7 +89,9 @@ def ensemble(
     if continuum:
         options["continuum"] = True
     if delta is None:
-        options |= {"count": checks.integer("count", count, 1), "certify": bool(certify)}
+        options |= {**selection(count, below, near, continuum), "certify": bool(certify)}
+    elif below is not None or near is not None:
+        raise ValueError("below and near are for eigenstates: leave out delta")
     elif certify:
         raise ValueError("certify is for eigenstates; ground states with delta are always checked")
     else:
@@ -119,15 +126,16 @@ def ensemble(
 
         done = on_first_rank(comm, prepare)
         mine = [seed for seed in wanted if seed not in done][comm.rank :: comm.size]
-        _work(comm, mine, lambda seed: journal.append(_row(problem_of(seed), seed, options)))
+        _work(comm, mine, lambda seed: journal.append(_rows(problem_of(seed), seed, options)))
         table = on_first_rank(comm, journal.tidy)
     table = table[np.isin(table["seed"], np.array(wanted, np.uint64))]
     good = table["converged"] == 1
     if good.any():
-        figures.save(figures.ensemble_figure(table[good]), figure, comm)
+        draw = figures.levels_figure if _listed(options) else figures.ensemble_figure
+        figures.save(draw(table[good]), figure, comm)
     if not good.all():
         raise ConvergenceError(
-            f"the seeds {table['seed'][~good].tolist()} missed tol={tol:g}", table
+            f"the seeds {np.unique(table['seed'][~good]).tolist()} missed tol={tol:g}", table
         )
     return table
 
@@ -159,23 +167,38 @@ def _described(problem: Problem, stored: str | None) -> dict[str, Any]:
     }
 
 
+def _listed(options: dict[str, Any]) -> str | None:
+    """The name of the energy, if there is one and so each state has a row."""
+    return next((name for name in ("below", "near") if name in options), None)
+
+
 def _columns(options: dict[str, Any], dim: int) -> list[str]:
+    names = ["ipr", "localization_length", *(f"centre_{axis}" for axis in "xyz"[:dim])]
+    if energy := _listed(options):
+        return ["seed", "converged", energy, "count", "index", "eigenvalue", *names]
     numbers = range(1, options.get("count", 1) + 1)
     energies = (
         ["energy", "chemical_potential"]
         if "delta" in options
         else [f"eigenvalue_{k}" for k in numbers]
     )
-    names = ["ipr", "localization_length", *(f"centre_{axis}" for axis in "xyz"[:dim])]
     return ["seed", "converged", *energies, *(f"{name}_{k}" for name in names for k in numbers)]
 
 
-def _row(problem: Problem, seed: int, options: dict[str, Any]) -> list[Any]:
+def _rows(problem: Problem, seed: int, options: dict[str, Any]) -> list[list[Any]]:
     result: Any
     try:
         result, good = (ground_state if "delta" in options else eigenstates)(problem, **options), 1
     except ConvergenceError as error:
         result, good = error.result, 0
+    if energy := _listed(options):
+        sizes = result.inverse_participation_ratios, result.localization_lengths
+        states = np.column_stack([result.eigenvalues, *sizes, result.centres]).tolist()
+        entries = [
+            [index, *each] for index, each in zip(result.indices.tolist(), states, strict=True)
+        ]
+        nothing = [[-1, *[np.nan] * (3 + problem.dim)]]
+        return [[seed, good, options[energy], len(states), *each] for each in entries or nothing]
     if "delta" in options:
         energies = [result.energy, result.chemical_potential]
         columns = [result.inverse_participation_ratio, result.localization_length, *result.centre]
@@ -186,7 +209,7 @@ def _row(problem: Problem, seed: int, options: dict[str, Any]) -> list[Any]:
             *result.localization_lengths,
             *result.centres.T.ravel(),
         ]
-    return [seed, good, *map(float, energies), *map(float, columns)]
+    return [[seed, good, *map(float, energies), *map(float, columns)]]
 
 
 def _work(comm: MPI.Comm, seeds: list[int], run: Callable[[int], None]) -> None:

@@ -96,12 +96,21 @@ class _Cells(NamedTuple):
     masses: Array
 
 
+def too_high(snapshot: Snapshot, energy: float, tol: float) -> str | None:
+    """Why a finite wall is not hard enough for states up to an energy, if so."""
+    wall = np.inf if snapshot.lattice is None else snapshot.lattice.potential.softest_wall
+    if energy - max(snapshot.scale.floor, 0) > max(tol, 1e-12) * wall:
+        return f"the states reach too high for V = {wall:.3g} to count as a hard wall; write +inf"
+    return None
+
+
 def flaw(snapshot: Snapshot, found: Found, scale: Scale, tol: float) -> str | None:
     """Why some states must not be trusted, if so. Lesser doubts are logged as warnings."""
     lattice, comm = snapshot.lattice, snapshot.comm
-    wall = np.inf if lattice is None else lattice.potential.softest_wall
-    if found.values[-1] - max(scale.floor, 0) > max(tol, 1e-12) * wall:
-        return f"the states reach too high for V = {wall:.3g} to count as a hard wall; write +inf"
+    if not len(found.values):
+        return None
+    if reason := too_high(snapshot, found.values[-1], tol):
+        return reason
     if not snapshot.model.terms.formulas:
         return None
     if lattice is None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from fdloc.model.fields import Fields
 from fdloc.model.model import Model
 from fdloc.model.problem import Problem, require_unknowns, solvable
 from fdloc.model.roughness import Roughness
@@ -63,6 +64,12 @@ class Snapshot:
         """Rank 0's result, where the box is so thin that each rank has iterated on its own."""
         repeated = self.lattice is not None and self.lattice.sharing(self.comm).size == 1
         return from_first_rank(self.comm, found) if repeated else found
+
+    def no_fields(self) -> Fields:
+        """An empty set of functions."""
+        if self.lattice is not None:
+            return self.lattice.fields((), ())
+        return self.system.fields(np.zeros((1, self.system.size))).first(0)
 
     def assembled(self) -> System:
         """Firedrake's matrices."""

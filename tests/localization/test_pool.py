@@ -10,6 +10,7 @@ from fdloc import Problem
 from fdloc.linalg.pencil import random_block
 from fdloc.localization import local
 from fdloc.localization.pool import Pool
+from fdloc.model.fields import units
 from fdloc.systems.snapshot import snapshot_of
 
 
@@ -33,14 +34,14 @@ def test_products_match_firedrakes_matrices(boundary):
         members.append(pickle.loads(pickle.dumps(member)))
 
     pool, whole = Pool(lattice, members, MPI.COMM_SELF), snapshot_of(problem).assembled()
-    x = whole.vectors(pool.fields(np.eye(len(pool.values))))
+    x = whole.vectors(pool.fields(units(range(len(pool.values)))))
     ax, mx = whole.apply(x)
     parts = np.array([x, mx, ax - pool.values[:, None] * mx])
-    exact = np.einsum("aik,bjk->aibj", parts, parts)
-    assert pool.mass() == pytest.approx(x @ mx.T, rel=1e-10, abs=1e-15)
-    assert pool.products() == pytest.approx(exact, rel=1e-10, abs=1e-13)
+    exact = np.einsum("aik,bjk->abij", parts, parts)
+    assert pool.mass().dense()[0, 0] == pytest.approx(x @ mx.T, rel=1e-10, abs=1e-15)
+    assert pool.products().dense() == pytest.approx(exact, rel=1e-10, abs=1e-13)
 
     smaller, numbers = pool.holding(np.array([2, 8]))
     assert len(smaller.members) == 2
-    found = smaller.products()[:, numbers][..., numbers]
-    assert found == pytest.approx(exact[:, [2, 8]][..., [2, 8]], rel=1e-10, abs=1e-13)
+    found = smaller.products().among(numbers).dense()
+    assert found == pytest.approx(exact[:, :, [2, 8]][..., [2, 8]], rel=1e-10, abs=1e-13)

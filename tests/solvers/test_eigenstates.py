@@ -196,8 +196,9 @@ def test_certify_recovers_missed_states():
     states = eigenstates(problem, 7)
     fields = system.fields(system.vectors(states._fields)[kept])
     lacking = Solution(states.eigenvalues[kept], np.zeros(5), fields, "windows", True)
-    solution, proved = certified(system, Task(5, 1e-8, snapshot_of(problem).scale), lacking)
-    assert proved and error(solution.values, case["eigenvalues"]) < 1e-8
+    snapshot = snapshot_of(problem)
+    solution, failure = certified(snapshot, Task(5, 1e-8, snapshot.scale), lacking)
+    assert failure is None and error(solution.values, case["eigenvalues"]) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,12 @@ def _moments(element: Element) -> Array:
     return np.vstack([weights, products * weights])
 
 
+@cache
+def _ascending(element: Element) -> Array:
+    """The Gauss points in C order."""
+    return np.lexsort(gauss_rule(element)[0].round(9).T[::-1])
+
+
 def _evaluated(formula: Formula, refinements: int, wall: float, number: tuple[int, ...]) -> _Tile:
     box, size = formula.box, np.array(TILE[formula.box.dim])
     shape = np.minimum(np.left_shift(box.cells, refinements) - number * size, size)
@@ -63,8 +69,7 @@ def _evaluated(formula: Formula, refinements: int, wall: float, number: tuple[in
         couplings[tuple(places)] += moment.reshape(shape)
     samples, element = None, formula.element
     if element.degree > 1:
-        order = np.lexsort(gauss_rule(element)[0].round(9).T[::-1])
-        samples = values.T[:, order].reshape(*shape, *[element.points] * box.dim)
+        samples = values.T[:, _ascending(element)].reshape(*shape, *[element.points] * box.dim)
     return _Tile(couplings, samples, lows.reshape(shape), moments[0].reshape(shape).copy())
 
 
@@ -124,6 +129,11 @@ class FormulaCoefficient(Coefficient):
         return super().means(cells, splits) + self.formula.cell_means(
             cells, self._refinements, splits
         )
+
+    def at_points(self, cells: Array) -> Array:
+        values = self.formula.values(cells, self._refinements)[:, _ascending(self.formula.element)]
+        values[values.max(axis=1) >= self.wall] = np.inf
+        return values + super().at_points(cells)
 
     def tighten(self, level: float) -> bool:
         with np.errstate(invalid="ignore"):  # both are infinite on walls

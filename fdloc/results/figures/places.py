@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fdloc.model.fields import Fields, GridFields, Patch
+from fdloc.model.fields import Fields, GridFields, Patch, units
 from fdloc.model.mesh_fields import MeshFields
 from fdloc.model.windows import Window
 from fdloc.runtime.arrays import Array
@@ -64,7 +64,7 @@ def _rastered(fields: MeshFields, count: int) -> GridFields:
         grid = grid.refined(1)
     nearest = KDTree(points).query(np.stack(np.meshgrid(*grid.nodes(), indexing="ij"), -1))[1]
     patch = Patch((0,) * grid.dim, values[:count, nearest])
-    return GridFields(grid, False, (patch,), np.eye(count))
+    return GridFields(grid, False, (patch,), units(range(count)))
 
 
 class State:

@@ -23,17 +23,25 @@ _MARK = "#d7191c"
 _RAMP = np.linspace(0, 1, 256)
 
 
-def states_figure(model: Model, fields: Fields, eigenvalues: Array) -> Figure:
-    """The potential with the places of the lowest states, and the modulus of each."""
+def states_figure(model: Model, fields: Fields, eigenvalues: Array, rank: int) -> Figure:
+    """The potential with the places of the first states, and the modulus of each."""
     states = lowest_states(fields, _MOST_STATES)
     backdrop = Backdrop(model, states[0].grid, float(eigenvalues[len(states) - 1]))
     figure, axes = panels(1 + len(states), 3 if len(states) < 6 else 4)
     marks = []
-    for number, (state, value) in enumerate(zip(states, eigenvalues, strict=False), 1):
+    for number, (state, value) in enumerate(zip(states, eigenvalues, strict=False), rank + 1):
         title = rf"$\lambda_{{{number}}}$ = {value:.7g}"
-        _close_up(axes[number], backdrop, state, state.places[0], title)
+        _close_up(axes[number - rank], backdrop, state, state.places[0], title)
         marks += [(place, str(number)) for place in state.places]
     _overview(axes[0], backdrop, states[0], marks)
+    return figure
+
+
+def empty_figure(model: Model, energy: float) -> Figure:
+    """The potential alone."""
+    figure, (axes,) = panels(1)
+    Backdrop(model, model.tiling, energy).overview(axes, model.tiling.cells[-1] // 2)
+    figure.suptitle(f"no state below {energy:.7g}")
     return figure
 
 

@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from fdloc.model.model import Model
 from fdloc.results.figures.backdrop import WALL, Backdrop
 from fdloc.results.figures.canvas import draw, panels
+from fdloc.results.statistics import POISSON, REPULSION, level_statistics
 from fdloc.results.wells import Wells
 from fdloc.runtime.arrays import Array
 
@@ -69,4 +70,28 @@ def ensemble_figure(table: Array) -> Figure:
         title=f"all states of {len(table)} draws",
     )
     axes[2].xaxis.set_major_locator(MaxNLocator(5))
+    return figure
+
+
+def levels_figure(table: Array) -> Figure:
+    """The counting function, the ratios of gaps and the lengths of an ensemble's states."""
+    (figure, (counts, gaps, lengths)), found = panels(3), level_statistics(table)
+    every = max(len(found.energies) // 12, 1)
+    counts.errorbar(found.energies, found.counts, found.count_errors, errorevery=every, capsize=2)
+    counts.set(xlabel="$E$", ylabel="states below $E$", title=f"mean of {found.draws} draws")
+    if found.counts.max() > 30 * found.counts.min(initial=np.inf, where=found.counts > 0):
+        counts.set_yscale("log")
+    r = np.linspace(0, 1, 100)
+    if len(found.ratios):
+        bins = min(max(round(len(found.ratios) ** (1 / 3)), 4), 25)
+        gaps.hist(found.ratios, bins, (0, 1), density=True, color="0.7", edgecolor="white")
+    gaps.plot(r, 2 / (1 + r) ** 2, label=f"Poisson, {POISSON:.3f}")
+    gaps.plot(r, 6.75 * (r + r**2) / (1 + r + r**2) ** 2.5, label=f"repulsion, {REPULSION:.3f}")
+    mean = f"mean {found.ratio:.3f} ± {found.ratio_error:.3f}" if len(found.ratios) else "no gaps"
+    gaps.set(xlabel="ratio of neighbouring gaps", ylabel="density", title=mean)
+    gaps.legend()
+    lengths.plot(table["eigenvalue"], table["localization_length"], ".", alpha=0.6, markersize=4)
+    lengths.set(xlabel=r"$\lambda$", ylabel=r"localization length $\xi$", title="all states")
+    for axes in counts, lengths:
+        axes.xaxis.set_major_locator(MaxNLocator(4))
     return figure

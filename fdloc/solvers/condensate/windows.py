@@ -12,7 +12,7 @@ from fdloc.localization.driver import Growth, NotLocalized
 from fdloc.localization.pool import Pool
 from fdloc.localization.seeds import Seed
 from fdloc.localization.union import WindowUnion, merged
-from fdloc.model.fields import GridFields
+from fdloc.model.fields import GridFields, Mix
 from fdloc.model.lattice import Lattice
 from fdloc.model.windows import Window, volume
 from fdloc.solvers.condensate.descent import Descent, Goal
@@ -23,6 +23,7 @@ class FilledWells:
     """The `Occupants` of the Gross–Pitaevskii problem. The level is the chemical potential."""
 
     margin: float = margins.CONDENSATE_SCREENING
+    crowded: bool = False
     seed_counts: Sequence[tuple[int, int]] = [(2, count) for count in (4, 16, 64, 256)]
 
     def __init__(
@@ -58,7 +59,7 @@ class FilledWells:
             return False
         masses = (level - energies).clip(0) * room
         masses[0] = masses[0] or 1.0
-        filled = self._lattice.fields((seed.patch for seed in seeds), np.sqrt(masses)[None])
+        filled = self._lattice.fields((seed.patch for seed in seeds), [Mix.of(np.sqrt(masses))])
         self.level, self._fields, self._windows = level, self._fields or filled, []
         return True
 
@@ -88,7 +89,7 @@ class FilledWells:
         state, self.level = descent.state, descent.state.chemical_potential
         pieces = system.measure(state.u, self.level)
         pool = Pool(lattice, pieces, self._comm)
-        self._fields, rim = pool.fields(np.ones((1, len(pieces)))), math.hypot(*pool.rim)
+        self._fields, rim = pool.fields([Mix.of(np.ones(len(pieces)))]), math.hypot(*pool.rim)
         residual = math.hypot(state.residual, rim)
         descent.gap = min(descent.gap, self._screened - self.level)
         self._minimum = Minimum(

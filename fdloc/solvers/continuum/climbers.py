@@ -61,10 +61,7 @@ class LowestClimber:
     def outcome(self) -> tuple[Task, Solution]:
         """The last task and its solution, without the spare states."""
         assert self._solution is not None
-        steps = [
-            replace(each, eigenvalues=each.eigenvalues[: self.count]) for each in self._history
-        ]
-        return replace(self._task, history=steps), self._solution.first(self.count)
+        return replace(self._task, history=self._history), self._solution.first(self.count)
 
 
 class GroundClimber:

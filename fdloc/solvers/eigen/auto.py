@@ -1,9 +1,13 @@
 """The default route: windows where the states localize, and else the whole domain."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fdloc.localization.driver import localize
 from fdloc.runtime.arrays import Block
+from fdloc.solvers.eigen.below import Census, all_below
+from fdloc.solvers.eigen.certify import reserve_global_count
 from fdloc.solvers.eigen.extended import solve_extended
 from fdloc.solvers.eigen.solution import Solution, Task
 from fdloc.solvers.eigen.windows import LowestStates
@@ -13,14 +17,25 @@ from fdloc.systems.snapshot import Snapshot
 def lowest_states(snapshot: Snapshot, task: Task) -> Solution:
     """The lowest states, to the task's tolerance if that is within reach."""
     lattice, comm, old = snapshot.lattice, snapshot.comm, task.earlier and task.earlier.solution
+    census = None if task.below is None else Census(snapshot, task.below)
+    if census is not None:
+        task = replace(task, count=census.for_windows())
     # At a low degree, a small box is quicker without windows even if its states localize.
     extended = old is not None and old.route != "windows" and old.fields.degree >= 4
     if (
         lattice
+        and task.count
         and not extended
         and (found := localize(lattice, LowestStates(lattice, task, comm), comm))
     ):
         return found
+    if task.certify:
+        reserve_global_count(snapshot)
+    return _globally(snapshot, task) if census is None else all_below(census, task, _globally)
+
+
+def _globally(snapshot: Snapshot, task: Task) -> Solution:
+    old = task.earlier and task.earlier.solution
 
     def start() -> Block | None:
         known = () if old is None else (old.fields, old.guards)

@@ -20,7 +20,7 @@ from fdloc.linalg.pencil import Overflow, Preconditioner, dots, random_block
 from fdloc.linalg.probe import Undecided, state_below
 from fdloc.model.problem import require_unknowns
 from fdloc.runtime.arrays import Array, Block
-from fdloc.solvers.eigen.inertia import missing_states
+from fdloc.solvers.eigen.inertia import global_counter, missing_states
 from fdloc.solvers.eigen.solution import Solution, Task
 from fdloc.systems.stencil.system import StencilSystem
 from fdloc.systems.system import System
@@ -166,7 +166,8 @@ class _Iteration:
         """Vectors that lead to lower states than the block has, if there are any."""
         system, task, values = self._system, self._task, self.block.values
         if self.stage == "direct":  # the probe needs a definite preconditioner, and this is surer
-            return self._noise(min(abs(missing_states(system, task, values[: task.count])), 10))
+            missing = missing_states(global_counter(system), task, values[: task.count])
+            return self._noise(min(abs(missing), 10))
         top = values[task.count - 1]
         # A rough guard may hold a part of a missed state, and lifting it would hide that.
         exact = self.block.residuals <= self._targets()[task.count - 1]

@@ -11,7 +11,7 @@ from fdloc.linalg.lobpcg import Lobpcg, reserve
 from fdloc.linalg.pencil import random_block
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.backend import PETSc, SLEPc
-from fdloc.solvers.eigen.inertia import missing_states
+from fdloc.solvers.eigen.inertia import global_counter, missing_states
 from fdloc.solvers.eigen.solution import Solution, Task
 from fdloc.systems.snapshot import Snapshot
 from fdloc.systems.system import System
@@ -26,7 +26,7 @@ def solve_with_slepc(snapshot: Snapshot, task: Task) -> Solution:
     result, at the price of a second factorization.
     """
     model = snapshot.model
-    reserve_factor(model.unknowns, model.dim, model.domain.element.couplings, model.comm)
+    reserve_factor(model.unknowns, model.dim, model.domain.element.couplings, model.comm.size)
     system = snapshot.assembled()
     reserve(system, task.count + 5)
     if system.unknowns <= 3 * task.count + 40:  # no room for a Krylov space: take all vectors
@@ -55,7 +55,7 @@ def _verified(system: System, task: Task) -> tuple[Lobpcg, bool]:
             found, values = block.x, block.values
             if (
                 len(values) >= task.count
-                and missing_states(system, task, values[: task.count]) == 0
+                and missing_states(global_counter(system), task, values[: task.count]) == 0
             ):
                 return block, True
         if len(vectors) < wanted and (above := [value for value in pending if value > target]):
@@ -77,47 +77,59 @@ def _workspace(headroom: int | None) -> Iterator[None]:
         del options[name]
 
 
+def shift_and_invert(system: System, matrices: list[Any], target: float, seed: int) -> Any:
+    """SLEPc's solver for the states near a target, with its sizes and its factorization left open."""
+    eps = SLEPc.EPS().create(system.comm)
+    eps.setOptionsPrefix("fdloc_")
+    eps.setOperators(*matrices)
+    eps.setProblemType(eps.ProblemType.GHEP)
+    eps.setTarget(target)
+    eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+    # By default each rank solves the projected problem, and other processors may do so differently.
+    eps.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
+    eps.getST().setType("sinvert")
+    eps.getST().getKSP().setType("preonly")
+    vector = matrices[0].createVecRight()
+    vector.array[:] = random_block(system, 1, seed)[0, system.free]
+    eps.setInitialSpace([vector])
+    return eps
+
+
+def eigenvectors(eps: Any, system: System, most: int) -> Block:
+    """Run such a solver, and destroy it."""
+    eps.setFromOptions()
+    try:
+        eps.solve()
+        vector = eps.getOperators()[0].createVecRight()
+        vectors = np.zeros((min(eps.getConverged(), most), system.size))
+        for index, row in enumerate(vectors):
+            eps.getEigenvector(index, vector)
+            row[system.free] = vector.array_r
+    finally:
+        eps.destroy()
+    return vectors
+
+
 def _krylov_schur(
     system: System, matrices: list[Any], target: float, wanted: int, tol: float, seed: int
 ) -> tuple[Block, list[float]]:
     """The eigenvectors near a target that converge in a few restarts, and other Ritz values."""
-    eps, pending = SLEPc.EPS().create(system.comm), list[float]()
+    eps, pending = shift_and_invert(system, matrices, target, seed), list[float]()
 
     def monitor(
         _: Any, step: int, converged: int, ritz: list[complex], errors: list[float]
     ) -> None:
         pending[:] = [target + 1 / value.real for value in ritz[converged:] if value.real]
 
-    eps.setOptionsPrefix("fdloc_")
-    eps.setOperators(*matrices)
-    eps.setProblemType(eps.ProblemType.GHEP)
-    eps.setTarget(target)
-    eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
     eps.setDimensions(wanted, max(40, 3 * wanted))
     eps.setTolerances(min(tol, 1e-9), _RESTARTS)
     eps.setMonitor(monitor)
-    # By default each rank solves the projected problem, and other processors may do so differently.
-    eps.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
-    eps.getST().setType("sinvert")
-    eps.getST().getKSP().setType("preonly")
     pc = eps.getST().getKSP().getPC()
     pc.setType("cholesky")
     # CHOLMOD solves twice as fast, but only on one rank and below the spectrum.
     serial = system.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse")
     pc.setFactorSolverType("cholmod" if serial and target < system.floor else "mumps")
-    vector = matrices[0].createVecRight()
-    vector.array[:] = random_block(system, 1, seed)[0]
-    eps.setInitialSpace([vector])
-    eps.setFromOptions()
-    try:
-        eps.solve()
-        vectors = np.empty((min(eps.getConverged(), wanted + 10), system.size))
-        for index, row in enumerate(vectors):
-            eps.getEigenvector(index, vector)
-            row[:] = vector.array_r
-    finally:
-        eps.destroy()
-    return vectors, pending
+    return eigenvectors(eps, system, wanted + 10), pending
 
 
 def _closer(

@@ -5,6 +5,7 @@ states that may be wanted. A state that several windows hold is kept once, and R
 the last ones orthonormal.
 """
 
+import itertools
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -22,9 +23,9 @@ from fdloc.localization.driver import Growth, NotLocalized
 from fdloc.localization.local import LocalStates, WindowSystem
 from fdloc.localization.pool import Pool
 from fdloc.localization.seeds import Seed
-from fdloc.model.fields import GridFields
+from fdloc.model.fields import GridFields, units
 from fdloc.model.lattice import Lattice
-from fdloc.model.windows import Window, volume
+from fdloc.model.windows import Directory, Window, volume
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.sharing import shared_map
 from fdloc.solvers.eigen.solution import Solution, Task
@@ -34,20 +35,32 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _MAX_STEPS = 80
+_MANY = 20  # states, from which a survey of the whole box costs far less than a global iteration
+_ROOM = {1: 30, 2: 300, 3: 3000}  # ε-cells for each state, below which windows cannot pay
 _STEP_OVERHEAD = 15_000  # Python's share of a step costs as much as this many nodes
 
 
 class LowestStates:
-    """The `Occupants` of an eigenvalue problem. The level is an upper bound for λ_count."""
+    """The `Occupants` of an eigenvalue problem.
+
+    The level is the task's energy, or else an upper bound for λ_count. `hints` are windows to
+    survey beside those of the screening.
+    """
 
     margin: float = margins.CLUSTER_GAP
 
-    def __init__(self, lattice: Lattice, task: Task, comm: MPI.Comm) -> None:
-        self._lattice, self._task, self._comm = lattice, task, comm
-        self.level: float = math.inf
+    def __init__(
+        self, lattice: Lattice, task: Task, comm: MPI.Comm, hints: Sequence[Window] = ()
+    ) -> None:
+        self._lattice, self._task, self._comm, self._hints = lattice, task, comm, hints
+        self.level: float = math.inf if task.below is None else task.below
         self._complete: float | None = None
-        most = task.count + max(task.count // 2, 3)
-        self.seed_counts: Sequence[tuple[int, int]] = [(task.count, most)]
+        self._pool: Pool | None = None
+        self._count, most = task.count, task.count + max(task.count // 2, 3)
+        self.seed_counts: Sequence[tuple[int, int]] = [(task.count, most)] * (task.below is None)
+        self.crowded = (
+            task.count >= _MANY and volume(lattice.window) >= _ROOM[lattice.box.dim] * task.count
+        )
 
     @property
     def _height(self) -> float:
@@ -69,15 +82,20 @@ class LowestStates:
         fields = old.fields.first(count).resampled(lattice.fine, lattice.element.degree)
         self.level, self._complete = old.values[count - 1], earlier.complete
         # Tails that other windows add to a state are no states of their own.
-        main = (np.abs(fields.coefficients) > 0.1 / math.sqrt(count)).any(axis=0)
-        owners = np.repeat(np.arange(len(fields.patches)), [len(p.values) for p in fields.patches])
-        units, held = np.eye(len(owners)), np.unique(owners[main])
+        main = np.zeros(fields.starts[-1], bool)
+        for mix in fields.mixes:
+            main[mix.numbers[np.abs(mix.weights) > 0.1 / math.sqrt(count)]] = True
+        ends = itertools.pairwise(fields.starts)
+        numbers = [a + np.flatnonzero(main[a:b]) for a, b in ends]
+        held = [k for k, own in enumerate(numbers) if len(own)]
         windows = [lattice.under(fields.patches[owner]).window for owner in held]
+        directory = Directory([fields.patches[owner].nodes for owner in held], lattice.period)
 
         def refine(k: int) -> LocalStates:
-            own = owners == held[k]
-            start, others = (replace(fields, coefficients=units[main & m]) for m in (own, ~own))
-            return self._converge(windows[k], start, others)
+            near = directory.meeting(lattice.on(windows[k]).nodes)
+            others = [number for j in near if j != k for number in numbers[held[j]]]
+            parts = (replace(fields, mixes=units(each)) for each in (numbers[held[k]], others))
+            return self._converge(windows[k], *parts)
 
         return math.inf, self._review(self._solve(refine, windows, [1.0] * len(windows)))
 
@@ -88,20 +106,27 @@ class LowestStates:
         return True
 
     def occupy(self, windows: list[Window], screened: float) -> list[Growth]:
+        if not (windows := [*windows, *self._hints]):
+            return []
+        if self._task.below is not None:
+            self._count = max(self._task.count, len(windows) // 2)
         # If all blocks grew this wide, they would cost several global iterations.
-        widest = 10 + 2 * self._task.count + 3 * self._global_cost() / sum(map(volume, windows))
+        widest = 10 + 2 * self._count + 3 * self._global_cost() / sum(map(volume, windows))
         widths = [2.0] * len(windows)
         members = self._solve(lambda k: self._survey(windows[k], widest), windows, widths)
         return self._review([each for each in members if each and (each.lowest <= screened).any()])
 
     def enlarge(self, windows: list[Window]) -> list[Growth]:
         pool, own, distinct = self._pool, self._rough, self._distinct
-        low = distinct[pool.values[distinct] < self.level + margins.WINDOW_LIFT * self._height]
-        units = np.eye(len(pool.values))
+        assert pool is not None
+        limit = self.level + margins.WINDOW_LIFT * self._height
+        low = set(distinct[pool.values[distinct] < limit].tolist())
 
         def refine(k: int) -> LocalStates:
-            others = pool.fields(units[np.setdiff1d(low, own[k])])
-            return self._converge(windows[k], pool.fields(units[own[k]]), others)
+            others = [j for j in pool.touching(windows[k]) if j in low and j not in own[k]]
+            return self._converge(
+                windows[k], pool.fields(units(own[k])), pool.fields(units(others))
+            )
 
         density = len(low) / volume(self._lattice.window)
         widths = [
@@ -112,29 +137,41 @@ class LowestStates:
         return self._review([*pool.holding(distinct)[0].members, *grown])
 
     def result(self) -> Solution:
-        values, residuals, fields = self._pool.combined(self._wanted, self._task.count)
-        if len(values) < self._task.count or (residuals > 2 * self._targets(values)).any():
+        task = self._task
+        if self._pool is None or not len(self._wanted):
+            return Solution(np.empty(0), np.empty(0), self._lattice.fields((), ()), "windows", True)
+        count = task.count if task.below is None else len(self._wanted)
+        found = Solution(*self._pool.combined(self._wanted, count), "windows", True)
+        short, found = len(found.values) < count, found.under(task.below)
+        if short or (found.residuals > 2 * self._targets(found.values)).any():
             raise NotLocalized("the states mix across windows")
-        self._task.record("ritz", values, len(self._wanted))
-        return Solution(values, residuals, fields, "windows", True)
+        task.record("ritz", found.values, len(self._wanted))
+        return found
 
     def _review(self, members: list[LocalStates]) -> list[Growth]:
         """Take the level from these windows' states, and find those that are wanted but rough."""
+        task = self._task
         if not members:
-            raise NotLocalized("the wells hold too few states")
-        self._pool = pool = Pool(self._lattice, members, self._comm)
+            if task.below is None:
+                raise NotLocalized("the wells hold too few states")
+            self._pool = None
+            return []
+        self._pool = pool = Pool(self._lattice, members, self._comm, self._pool)
         self._distinct = distinct = pool.distinct()
-        if len(distinct) < self._task.count:
-            raise NotLocalized("the wells hold too few states")
         energies = np.sort(pool.values[distinct])
-        self.level = energies[self._task.count - 1]
-        self._task.record("windows", energies, len(distinct))
+        if task.below is not None:
+            self._count = max(int(energies.searchsorted(task.below)), 1)
+        elif len(distinct) < task.count:
+            raise NotLocalized("the wells hold too few states")
+        else:
+            self.level = energies[task.count - 1]
+        task.record("windows", energies, len(distinct))
         lowest = np.concatenate([each.lowest for each in members])
         self._wanted = wanted = distinct[lowest[distinct] <= self._ceiling]
         targets = self._targets(pool.values)
         rough = wanted[np.hypot(pool.inner, pool.rim)[wanted] > targets[wanted]]
-        owners = np.unique(pool.owner[rough])
-        self._rough = [rough[pool.owner[rough] == owner] for owner in owners]
+        owners, starts = np.unique(pool.owner[rough], return_index=True)
+        self._rough = np.split(rough, starts)[1:]
         return [
             Growth(members[owner], pairs - pool.rows[owner].start, 0.5 * targets[pairs])
             for owner, pairs in zip(owners, self._rough, strict=True)
@@ -147,7 +184,7 @@ class LowestStates:
 
     def _global_cost(self) -> float:
         """The ε-cells of the box, times the width of a global iteration's block."""
-        return volume(self._lattice.window) * (1.2 * self._task.count + 3)
+        return volume(self._lattice.window) * (1.2 * self._count + 3)
 
     def _solve(
         self, solver: Callable[[int], T], windows: list[Window], widths: list[float]
@@ -165,7 +202,15 @@ class LowestStates:
         )
         if share > 0.6 or largest > 0.6 * whole:
             raise NotLocalized("the windows would fill the box")
-        return shared_map(self._comm, solver, range(len(windows)), costs)
+        done = itertools.count(1)
+
+        def reported(k: int) -> T:
+            logger.debug(
+                "window %d of %d", min(next(done) * self._comm.size, len(costs)), len(costs)
+            )
+            return solver(k)
+
+        return shared_map(self._comm, reported, range(len(windows)), costs)
 
     def _survey(self, window: Window, widest: float) -> LocalStates | None:
         """The states of a window that may be wanted, or else its lowest one, if it has any."""
@@ -178,7 +223,8 @@ class LowestStates:
             if not block.fresh:
                 block.measure()
             values, width = block.values, len(block.values)
-            top = min(self.level, values[count - 1]) if width >= count else self.level
+            full = width >= count and self._task.below is None
+            top = min(self.level, values[count - 1]) if full else self.level
             margin = margins.WINDOW_LIFT * self._lattice.potential.height(top)
             rough = block.residuals > margins.SURVEY_RESIDUAL * np.maximum(
                 np.abs(values - top), margin

@@ -87,6 +87,16 @@ def _to_points(degree: int, points: int) -> Array:
     return basis(degree, gauss(points)[0])
 
 
+def sampled_masses(weighted: Array, degree: int, dim: int) -> Array:
+    """Each cell's matrix of ∫Vφᵢφⱼ, from a row of V times the weights at its Gauss points."""
+    matrix = _to_points(degree, points := round(weighted.shape[1] ** (1 / dim)))
+    products, result = matrix[:, :, None] * matrix[:, None], weighted.reshape(-1, *[points] * dim)
+    for _ in range(dim):
+        result = np.tensordot(result, products, (1, 0))
+    order, nodes = (0, *range(1, 2 * dim, 2), *range(2, 2 * dim + 1, 2)), (degree + 1) ** dim
+    return result.transpose(order).reshape(-1, nodes, nodes)
+
+
 class CellOperator:
     """The kernels for A and M on a grid. Unless it is `exact`, a formula counts by its means."""
 
@@ -159,13 +169,7 @@ class CellOperator:
         for side, along in zip(grid.sides, own, strict=True):
             a += self.volume / side**2 * reduce(np.kron, [line[int(not each)] for each in along])
         if self._samples is not None:
-            matrix = _to_points(grid.degree, self._samples.shape[-1])
-            products = matrix[:, :, None] * matrix[:, None]
-            formula = self._weighted_samples().reshape(len(a), *self._samples.shape[dim:])
-            for _ in range(dim):
-                formula = np.tensordot(formula, products, (1, 0))
-            order = 0, *range(1, 2 * dim, 2), *range(2, 2 * dim + 1, 2)
-            a += formula.transpose(order).reshape(a.shape)
+            a += sampled_masses(self._weighted_samples(), grid.degree, dim)
         within = np.ravel_multi_index(tuple(np.indices([grid.degree + 1] * dim)), numbers.shape)
         nodes = numbers.flat[self._starts[: len(a), None] + within.ravel()]
         return nodes[:, :, None], nodes[:, None], a, mass

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fdloc.model.element import MAX_DEGREE, basis, lobatto
+from fdloc.model.element import MAX_DEGREE, basis, gauss, lobatto
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.cache import cached
 
@@ -59,6 +59,16 @@ def interval(degree: int) -> tuple[Array, Array]:
     both = (both + both.swapaxes(1, 2)) / 2
     stiffness, mass = (both + both[:, ::-1, ::-1]) / 2
     return stiffness - np.diag(stiffness.sum(axis=1)), mass
+
+
+@cache
+def ramped(degree: int) -> Array:
+    """The matrix of ∫t·φᵢ′φⱼ′ on the unit interval."""
+    legendre, (points, weights) = np.polynomial.legendre, gauss(degree + 1)
+    series = np.linalg.inv(legendre.legvander(2 * lobatto(degree) - 1, degree))
+    slopes = 2 * legendre.legval(2 * points - 1, legendre.legder(series))
+    odd = slopes * (weights * (points - 0.5)) @ slopes.T
+    return interval(degree)[0] / 2 + odd
 
 
 def _diagonalized(stiffness: Array, mass: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from fdloc.linalg.pencil import Preconditioner
 from fdloc.model.element import Element, positions
-from fdloc.model.fields import GridFields, Patch
+from fdloc.model.fields import GridFields, Patch, units
 from fdloc.model.lattice import Lattice
 from fdloc.model.windows import cut
 from fdloc.runtime import memory
@@ -172,7 +172,7 @@ class StencilSystem:
         return Patch(self.lattice.first_node, np.ascontiguousarray(values))
 
     def fields(self, x: Block) -> GridFields:
-        return self.lattice.fields((self.patch(x),), np.eye(len(x)))
+        return self.lattice.fields((self.patch(x),), units(range(len(x))))
 
     def vectors(self, fields: GridFields, least: float = 0.0) -> Block:
         """Functions cut to the lattice, less those whose norm on this rank is below `least`."""

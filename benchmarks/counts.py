@@ -1,0 +1,69 @@
+"""Counts, certificates and states by energy on odd problems, against an independent inertia count.
+
+Usage: [mpiexec -n N] python benchmarks/counts.py [DRAWS [FIRST_SEED]]
+
+Each draw of tests/odd.py gets `count_states` at an energy in its tail. Then in turn it gets
+`certify=True`, `below` or `near`. A value is wrong unless the counts put an eigenvalue of its rank
+within the tolerance.
+"""
+
+import sys
+
+import numpy as np
+from harness import header, row
+from mpi4py import MPI
+from odd import KINDS, draw
+
+import fdloc
+from fdloc.localization.counting import local_count
+from fdloc.systems.snapshot import snapshot_of
+
+
+def judge(seed):
+    case, random = draw(seed, (4000, 15_000, 30_000)[seed // 3 % 3]), np.random.default_rng(seed)
+    problem, count = case.problem, int(random.choice([1, 2, 5, 12]))
+    energy = case.energy_with(count, random)
+    true, local = (
+        case.count(energy),
+        local_count(snapshot_of(problem).lattice, energy, problem.comm),
+    )
+    right = true == (local.most if local else fdloc.count_states(problem, energy))
+    inside = energy + (energy - case.floor) * random.choice([0, 0.3, 2])
+    options = (
+        {"count": count, "certify": True},
+        {"below": energy},
+        {"count": count, "near": inside},
+    )
+    try:
+        states = fdloc.eigenstates(problem, **options[seed % 3])
+    except fdloc.ConvergenceError as failure:
+        print(f"seed {seed}: {case.kind}, {problem}, {options[seed % 3]}: {failure}", flush=True)
+        return case.kind, bool(local), True, False
+    right &= len(states) == (true if seed % 3 == 1 else count)
+    for k in {0, len(states) - 1}:
+        value = states.eigenvalues[k]
+        slack = 1e-8 * (value - min(case.floor, 0))
+        right &= case.count(value - slack) <= states.indices[k] < case.count(value + slack)
+    if seed % 3 == 2:
+        reach = np.abs(states.eigenvalues - inside).max() - 2 * slack
+        nearer = np.sum(np.abs(states.eigenvalues - inside) < reach)
+        right &= reach <= 0 or case.count(inside + reach) - case.count(inside - reach) == nearer
+    if not right:
+        print(f"seed {seed}: {case.kind}, {problem}, {options[seed % 3]}: WRONG", flush=True)
+    return case.kind, bool(local), False, not right
+
+
+def main(draws=2000, first=0):
+    comm = MPI.COMM_WORLD
+    mine = [judge(seed) for seed in range(first + comm.rank, first + draws, comm.size)]
+    results = [result for part in comm.allgather(mine) for result in part]
+    if comm.rank == 0:
+        header("draws of", "number", "counted locally", "refused", "wrong")
+        for kind in (*KINDS, "all"):
+            own = [marks for label, *marks in results if kind in (label, "all")]
+            row(kind, len(own), *np.sum(own, axis=0))
+    return any(refused or wrong for *_, refused, wrong in results)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

@@ -1,0 +1,144 @@
+"""The number of states below an energy, proved by small factorizations near the wells.
+
+Outside the wells, the envelope shows that the energy form is positive. What is left falls apart
+into one small form for each well. Their negative pivots bound the count from above, and those with
+Dirichlet conditions from below. A well grows until the two meet.
+"""
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc import margins
+from fdloc.linalg.factor import definite, inertia
+from fdloc.localization.envelope import Tiling, components
+from fdloc.localization.screening import enclosing, sweeps_below
+from fdloc.localization.well_forms import WellForms
+from fdloc.model.lattice import Lattice
+from fdloc.model.windows import Window, volume
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.sharing import shared_map
+
+logger = logging.getLogger(__name__)
+
+_FIRST_RIM = 0.2  # of the envelope, where a well ends before it has grown
+_GROWTH = 0.3  # of a well's extent, on each side
+_OVERHEAD = 600  # unknowns, whose factorization takes as long as the calls for one well
+
+
+class LocalCount(NamedTuple):
+    """A proved upper bound, and windows that hold more states than were known there.
+
+    If no states were given as known, the bound is the exact count.
+    """
+
+    most: int
+    surplus: list[Window]
+
+
+@dataclass(frozen=True, eq=False)
+class _Well:
+    """Connected cells, the states said to peak there, and bounds for those that it holds."""
+
+    cells: Array
+    known: int
+    least: int
+    most: int
+
+
+def local_count(
+    lattice: Lattice, energy: float, comm: MPI.Comm, peaks: Array | None = None
+) -> LocalCount | None:
+    """Count the eigenvalues below `energy`, or give None if the wells would fill the box.
+
+    `peaks` has the ε-cell of each state that is known to lie below it. They only steer the work.
+    """
+    if energy <= lattice.potential.floor:
+        return LocalCount(0, [])
+    tiling, shape = Tiling(lattice, sweeps_below(lattice, energy), comm), lattice.shape
+    envelope = tiling.whole(lattice.potential.lower, energy)
+    waiting = tiling.joined(lambda tile: _unproved(lattice, envelope, energy, tile))[0]
+    marked = envelope > _FIRST_RIM
+    marked.flat[waiting] = True
+    peaks = np.zeros(0, int) if peaks is None else np.sort(np.ravel_multi_index(peaks.T, shape))
+    overhead = _OVERHEAD / lattice.per_cell**lattice.box.dim
+    budget, wells = 0.7 * volume(lattice.window), list[_Well]()
+
+    def bounded(cells: Array) -> _Well:
+        own = _flat(cells, shape)
+        known = int(np.sum(peaks.searchsorted(own, "right") - peaks.searchsorted(own)))
+        forms = WellForms(lattice, cells, energy)
+        relaxed = forms.relaxed(envelope, marked)
+        most = 0 if not known and definite(relaxed) else sum(inertia(relaxed))
+        if most <= known:
+            return _Well(cells, known, most, most)
+        clamped = forms.clamped()
+        return _Well(cells, known, 0 if definite(clamped) else inertia(clamped)[0], most)
+
+    while len(waiting):
+        if np.count_nonzero(marked) > 0.7 * marked.size:
+            return None
+        sets = components(shape, lattice.periodic, np.flatnonzero(marked), waiting)
+        costs = [len(cells) + overhead for cells in sets]
+        if (budget := budget - sum(costs)) < 0:
+            return None
+        logger.debug("counting in %d wells of up to %d cells", len(sets), max(map(len, sets)))
+        if wells:  # a well that has grown may have taken in others
+            taken = np.concatenate([_flat(cells, shape) for cells in sets])
+            gone = np.isin(_flat(np.array([well.cells[0] for well in wells]), shape), taken)
+            wells = [well for well, lost in zip(wells, gone, strict=True) if not lost]
+        wells += shared_map(comm, bounded, sets, costs)
+        if sum(well.most for well in wells) <= len(peaks):
+            break
+        growing = [well.cells for well in wells if well.least != well.most]
+        for cells in growing:
+            marked.flat[_around(lattice, cells)] = True
+        waiting = _flat(np.array([cells[0] for cells in growing], int), shape)
+    surplus = [lattice.on(enclosing(w.cells)).window for w in wells if w.least > w.known]
+    return LocalCount(sum(well.most for well in wells), surplus)
+
+
+def _flat(cells: Array, shape: tuple[int, ...]) -> Array:
+    return np.ravel_multi_index(tuple(cells.reshape(-1, len(shape)).T), shape, mode="wrap")
+
+
+def _unproved(
+    lattice: Lattice, envelope: Array, energy: float, tile: Window
+) -> tuple[Array, Array]:
+    """The cells of a tile where (H − energy)φ ≥ 0 fails in double precision, and φ there."""
+    axes = zip(tile, lattice.shape, strict=True)
+    numbers = [np.arange(own.start - 1, own.stop + 1) % n for own, n in axes]
+    around = envelope[np.ix_(*numbers)].astype(float)
+    inner, faces = (slice(1, -1),) * around.ndim, lattice.on(tile).faces
+    own, beside = around[inner], np.zeros([*map(len, tile)])
+    diagonal = lattice.potential.lower[*(slice(each.start, each.stop) for each in tile)] - energy
+    for axis, side in enumerate(lattice.box.spacing):
+        line = around[*inner[:axis], :, *inner[axis + 1 :]].swapaxes(0, axis)
+        for end, face in zip((0, -1), faces[axis], strict=True):
+            if face is face.WALL:
+                line[end] = 0
+                diagonal.swapaxes(0, axis)[end] += (margins.WALL_COST - 1) / side**2
+        beside += (line[:-2] + line[2:]).swapaxes(0, axis) / side**2
+        diagonal += 2 / side**2
+    cells = np.flatnonzero(~(diagonal * own > (1 + margins.ENVELOPE_SLACK) * beside))
+    return cells, own.flat[cells]
+
+
+def _around(lattice: Lattice, cells: Array) -> Array:
+    """The flat numbers of the cells near a well."""
+    from scipy import ndimage
+
+    spacing = np.array(lattice.box.spacing)
+    radius = _GROWTH * (len(cells) * math.prod(spacing)) ** (1 / len(spacing))
+    reach = np.maximum(radius / spacing, 2)
+    margin = np.minimum(reach.astype(int), lattice.shape)
+    first = cells.min(axis=0) - margin
+    far = np.ones(cells.max(axis=0) + margin + 1 - first, bool)
+    far[*(cells - first).T] = False
+    near = np.argwhere(ndimage.distance_transform_edt(far, 1 / reach) <= 1) + first
+    inside = ((near >= 0) & (near < lattice.shape) | lattice.wraps).all(axis=1)
+    return _flat(near[inside], lattice.shape)

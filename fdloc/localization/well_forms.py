@@ -1,0 +1,106 @@
+"""Two quadratic forms on a set of ε-cells, between which the true count of states lies.
+
+The manual's page on the spectrum derives them.
+"""
+
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+
+from fdloc.linalg.factor import reserve_factor
+from fdloc.model.element import gauss
+from fdloc.model.lattice import Lattice
+from fdloc.runtime import memory
+from fdloc.runtime.arrays import Array
+from fdloc.systems.stencil.cellwise import sampled_masses, tensor
+from fdloc.systems.stencil.element import interval, ramped
+
+
+@cache
+def _parts(dim: int, degree: int) -> Array:
+    """A unit cell's mass matrix, and for each axis its stiffness with the weights 1 − t and t."""
+    (stiffness, mass), rising = interval(degree), ramped(degree)
+    factors = [[mass] * dim] + [
+        [*[mass] * axis, each, *[mass] * (dim - axis - 1)]
+        for axis in range(dim)
+        for each in (stiffness - rising, rising)
+    ]
+    return np.array([reduce(np.kron, each).ravel() for each in factors])
+
+
+class WellForms:
+    """A − energy·M on the ε-cells whose coordinates are the rows of `cells`.
+
+    The coordinates may run on across a periodic seam.
+    """
+
+    def __init__(self, lattice: Lattice, cells: Array, energy: float) -> None:
+        element, dim, r = lattice.element, lattice.box.dim, lattice.refinements
+        self._lattice, self._cells, degree = lattice, cells, element.degree
+        reserve_factor(len(cells) * lattice.per_cell**dim, dim, element.couplings, 1)
+        memory.require(50 * (len(cells) << r * dim) * (degree + 1) ** (2 * dim), "a local count")
+        self._within = np.indices((1 << r,) * dim).reshape(dim, -1).T
+        fine = ((cells << r)[:, None] + self._within).reshape(-1, dim)
+        values = lattice.potential.at_points(fine % lattice.fine.cells)
+        walls = values[:, 0] == np.inf
+        self._values = np.where(walls[:, None], 0, values - energy)
+        keys, outside = np.zeros((len(fine), 1), int), np.zeros((len(fine), 1), bool)
+        # With the longest axis first, the matrix has a narrow band.
+        spans = np.ptp(fine, axis=0) * degree + degree + 1
+        order = np.argsort(-spans, kind="stable")
+        strides = dict(zip(order, np.cumprod([1, *spans[order[:0:-1]]])[::-1], strict=True))
+        for axis, local in enumerate(np.indices((degree + 1,) * dim).reshape(dim, -1)):
+            numbers, end = fine[:, axis, None] * degree + local, lattice.fine.cells[axis] * degree
+            shifted = numbers - numbers.min()
+            if lattice.wraps[axis]:
+                shifted %= end
+            else:
+                outside = outside | (numbers == 0) | (numbers == end)
+            keys = keys + shifted * strides[axis]
+        self._nodes = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
+        self._free = np.ones(self._nodes.max() + 1, bool)
+        self._free[self._nodes[outside | walls[:, None]]] = False
+
+    def relaxed(self, envelope: Array, inside: Array) -> Any:
+        """The form for the upper bound. `inside` marks these cells, and none beside them.
+
+        On a face that leads out, the envelope's slope takes the place of the gradient's share.
+        """
+        lattice, cells = self._lattice, self._cells
+        shape, splits = lattice.shape, 1 << lattice.refinements
+        own, rims, ramps = envelope[*(cells % shape).T].astype(float), np.zeros(len(cells)), []
+        for axis, side in enumerate(lattice.box.spacing):
+            kept = []
+            for step in (-1, 1):
+                beside = cells + step * np.eye(len(shape), dtype=int)[axis]
+                wall = (beside[:, axis] // shape[axis] != 0) & (not lattice.wraps[axis])
+                kept.append((wall | inside[*(beside % shape).T])[:, None])
+                rims += ~kept[-1][:, 0] * (1 - envelope[*(beside % shape).T] / own) / side**2
+            for end in (0, 1):
+                t = (self._within[:, axis] + end) / splits
+                ramps.append((kept[0] * (1 - t) + kept[1] * t).ravel())
+        return self._assembled(rims.repeat(len(self._within)), np.transpose(ramps), self._free)
+
+    def clamped(self) -> Any:
+        """The true form on the functions that vanish outside the cells, for the lower bound."""
+        element = self._lattice.element
+        shares = tensor([np.r_[0.5, [1] * (element.degree - 1), 0.5]] * element.dim)
+        inner = np.bincount(self._nodes.ravel(), np.tile(shares, len(self._nodes))) == 1
+        count = len(self._nodes)
+        return self._assembled(np.zeros(count), np.ones((count, 1)), self._free & inner)
+
+    def _assembled(self, added: Array, ramps: Array, free: Array) -> Any:
+        """The matrix over a fine cell's volume, given the gradient's weight at each cell's ends."""
+        import scipy.sparse
+
+        element, values, size = self._lattice.element, self._values, int(np.count_nonzero(free))
+        plain, sides = values.shape[1] == 1, np.repeat(self._lattice.fine.spacing, 2)
+        factors = np.c_[added + plain * values[:, 0], ramps / sides**2]
+        entries = factors @ _parts(element.dim, element.degree)
+        if not plain:
+            weighted = values * tensor([gauss(element.points)[1]] * element.dim)
+            entries += sampled_masses(weighted, element.degree, element.dim).reshape(entries.shape)
+        nodes = np.where(free, np.cumsum(free) - 1, size).astype(np.int32)[self._nodes]
+        where = nodes.repeat(nodes.shape[1], 1).ravel(), np.tile(nodes, nodes.shape[1]).ravel()
+        return scipy.sparse.csr_array((entries.ravel(), where), (size + 1,) * 2)[:size, :size]

@@ -1,0 +1,110 @@
+"""The local count, against the inertia of an independent assembly."""
+
+import numpy as np
+import odd
+import pytest
+from mpi4py import MPI
+from reference import laplace, load
+
+from fdloc import Potential, Problem, count_states, eigenstates, potentials
+from fdloc.linalg.factor import inertia
+from fdloc.localization import counting
+from fdloc.localization.well_forms import WellForms
+from fdloc.solvers.eigen.certify import certified, shortfall
+from fdloc.solvers.eigen.solution import Solution, Task
+from fdloc.systems.snapshot import snapshot_of
+
+
+@pytest.mark.parametrize("first", range(0, 70, 35))
+def test_the_bound_is_never_too_low_and_ends_exact(first, monkeypatch):
+    """Told of more states than there can be, the count stops at its first and roughest bound."""
+    monkeypatch.setattr(counting, "_OVERHEAD", 0)
+    local = 0
+    for seed in range(first, first + 35):
+        case, random = odd.draw(seed, 4000), np.random.default_rng(seed)
+        lattice, energy = snapshot_of(case.problem).lattice, case.energy_with(2, random)
+        monkeypatch.setattr(counting, "_FIRST_RIM", random.choice([0.999, 0.5, 0.1]))
+        many, true = np.zeros((10**4, case.problem.dim), int), case.count(energy)
+        if rough := counting.local_count(lattice, energy, MPI.COMM_SELF, many):
+            assert rough.most >= true, seed
+        if exact := counting.local_count(lattice, energy, MPI.COMM_SELF):
+            assert exact.most == true, seed
+            local += 1
+    assert local >= 15
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_on_the_whole_box_both_forms_are_the_true_one(seed):
+    case = odd.draw(seed, 300)
+    lattice, energy = snapshot_of(case.problem).lattice, case.floor + 9
+    forms = WellForms(lattice, np.argwhere(everywhere := np.ones(lattice.shape, bool)), energy)
+    exact = np.linalg.eigvalsh((case.A - energy * case.M).toarray()) / np.prod(lattice.fine.spacing)
+    for matrix in forms.relaxed(1.0 * everywhere, everywhere), forms.clamped():
+        assert np.linalg.eigvalsh(matrix.toarray()) == pytest.approx(exact, rel=1e-9, abs=1e-9)
+        assert inertia(matrix) == (np.sum(exact < 0), 0)
+
+
+def withheld(problem, count, lost):
+    """The task for some states, and a solution that has the next one in the place of one."""
+    snapshot, states = snapshot_of(problem), eigenstates(problem, count + 1)
+    kept, fields = np.delete(np.arange(count + 1), lost), states._fields
+    fields = snapshot.lattice.fields(fields.patches, [fields.mixes[k] for k in kept])
+    lacking = Solution(states.eigenvalues[kept], np.zeros(count), fields, "windows", True)
+    return snapshot, Task(count, 1e-8, snapshot.scale), lacking, states.eigenvalues[:count]
+
+
+@pytest.mark.parametrize("lost", [0, 2, 4])
+def test_a_withheld_state_is_missed_and_recovered_without_the_global_matrix(lost):
+    snapshot, task, lacking, exact = withheld(Problem(potentials.uniform(2, 9, seed=1), 1), 5, lost)
+    missing, places = shortfall(snapshot, task, lacking)
+    assert missing == 1 and places
+    solution, failure = certified(snapshot, task, lacking)
+    assert failure is None and solution.values == pytest.approx(exact, rel=1e-8)
+    assert "system" not in vars(snapshot)
+
+
+def test_a_cluster_across_the_count_is_certified_locally():
+    values = potentials.uniform(2, 8, seed=3).values + 4**8
+    for i, j in (40, 40), (40, 200), (190, 60), (200, 210):
+        values[i - 24 : i + 24, j - 24 : j + 24] = 4 * 4**8
+        values[i - 2 : i + 2, j - 2 : j + 2] = 0
+    states = eigenstates(Problem(values, 1), 2, certify=True)
+    assert states.certified and states.history[-1].stage == "local count"
+    assert count_states(
+        states.problem, states.eigenvalues[0] * np.array([0.999, 1.001])
+    ).tolist() == [0, 4]
+
+
+@pytest.mark.parametrize("name", ["uniform-2d", "checkerboard-2d", "speckle-3d", "checkerboard-1d"])
+def test_counts_between_the_stored_eigenvalues(name):
+    problem, case = load(name)
+    values, ranks = case["eigenvalues"], np.array([[8, 1], [3, 3]])
+    assert (count_states(problem, (values[ranks - 1] + values[ranks]) / 2) == ranks).all()
+
+
+def test_the_lloyd_model():
+    """Cauchy cell values smear each eigenvalue of V = 0 into a Lorentzian."""
+    energies, free = np.array([-3.0, 0, 2, 6]), laplace((24, 24), (24, 24), 23**2)
+    exact = (0.5 + np.arctan(energies[:, None] - free) / np.pi).sum(axis=1)
+    draws = np.random.default_rng(0).standard_cauchy((100, 24, 24))
+    counts = np.array([count_states(Problem(Potential(v, 24), 0), energies) for v in draws])
+    assert (np.abs(counts.mean(0) - exact) < 3 * counts.std(0) / 10).all()
+
+
+def test_white_noise():
+    """Frisch and Lloyd's counts. Levels that repel scatter less than independent ones."""
+    length, side = 40_000, 0.1
+    values = np.random.default_rng(0).normal(size=round(length / side)) / side**0.5
+    counts = count_states(Problem(Potential(values, length), 0), [-1, 0, 1])
+    exact = length * np.array([0.0190227, 0.1595040, 0.3267227])
+    assert (np.abs(counts - exact) < 3 * np.sqrt(exact * [1, 0.3, 0.1])).all()
+
+
+@pytest.mark.parallel([2, 3])
+def test_on_several_ranks():
+    problem, case = load("uniform-2d")
+    assert count_states(problem, [0, case["eigenvalues"][2] * 1.0001]).tolist() == [0, 3]
+    snapshot, task, lacking, exact = withheld(Problem(potentials.uniform(2, 9, seed=1), 1), 3, 1)
+    solution, failure = certified(snapshot, task, lacking)
+    assert failure is None and solution.values == pytest.approx(exact, rel=1e-8)
+    assert task.history[-1].stage == "local count"

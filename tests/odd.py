@@ -1,0 +1,77 @@
+"""Odd problems from a seed, with matrices and counts that owe nothing to fdloc."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import oracle
+import tensor
+from mpi4py import MPI
+from reference import both
+
+import fdloc
+
+KINDS = ("uniform", "two values", "heavy tails", "sparse wells", "tiled", "mirrored", "stretched")
+
+
+class Odd(NamedTuple):
+    kind: str
+    problem: fdloc.Problem
+    A: Any
+    M: Any
+    floor: float
+
+    def count(self, energy):
+        """The number of eigenvalues below an energy."""
+        return int(np.sum(oracle.factor(self.A - energy * self.M).U.diagonal() < 0))
+
+    def energy_with(self, count, random):
+        """An energy with a few states below it: from `count` to twice as many, or a cluster."""
+        low, high = self.floor, self.floor + 1.0
+        while self.count(high) < count:
+            low, high = high, high + 2 * (high - low)
+        for _ in range(30):
+            if count <= (found := self.count(middle := random.uniform(low, high))) <= 2 * count:
+                return middle
+            low, high = (middle, high) if found < count else (low, middle)
+        return high + 1e-4 * abs(high)
+
+
+def _values(kind, shape, height, random):
+    values = height * random.random(shape)
+    if kind == "two values":
+        return height * (values > height * random.uniform(0.2, 0.5))
+    if kind == "heavy tails":
+        cauchy = random.standard_cauchy(shape)
+        return height * (np.abs(cauchy) if random.random() < 0.5 else 0.1 * cauchy.clip(-300))
+    if kind == "sparse wells":
+        return np.where(random.random(shape) < 20 / values.size, -3 * values - 4, 0.2 * values)
+    if kind == "tiled":
+        return values[np.ix_(*(np.arange(n) % max(n // 3, 1) for n in shape))]
+    if kind == "mirrored":
+        return values[np.minimum(np.arange(shape[0]), np.arange(shape[0])[::-1])]
+    return values
+
+
+def draw(seed, unknowns=20_000, comm=MPI.COMM_SELF):
+    """A problem of about so many unknowns, on cells with sides near 1."""
+    random, kind, dim = np.random.default_rng(seed), KINDS[seed % 7], (1, 2, 2, 2, 3)[seed % 5]
+    choices = [(1, 0), (1, 0), (1, 1), (1, 1), (2, 0), (1, 2), (3, 0), (2, 1)]
+    degree, refinements = choices[random.integers(2 if dim == 3 else len(choices))]
+    side = (unknowns / (4 if dim == 3 else 1)) ** (1 / dim) / (degree << refinements)
+    shape = tuple(round(side * random.uniform(0.8, 1.2)) for _ in range(dim))
+    values = _values(kind, shape, random.choice([5, 10, 30, 100]) * (3 if dim == 3 else 1), random)
+    if random.random() < 0.15:
+        values[random.random(shape) < 0.05] = np.inf
+    lengths = shape * (random.uniform(0.4, 2.5, dim) if kind == "stretched" else np.ones(dim))
+    potential, formula, floor = fdloc.Potential(values, lengths), None, values.min()
+    if random.random() < 0.25:
+        k, size = random.uniform(0.05, 2, dim).tolist(), random.uniform(0.2, 3)
+        in_ufl, formula = both(lambda m, x: size * m.cos(sum(k[a] * x[a] for a in range(dim))))
+        potential, floor = potential + in_ufl, floor - size
+    periodic = bool(random.random() < 0.3)
+    boundary = "periodic" if periodic else "dirichlet"
+    problem = fdloc.Problem(potential, refinements, degree=degree, boundary=boundary, comm=comm)
+    A, M, *_ = tensor.discretize(
+        values, degree, refinements, lengths, 0, formula, periodic=periodic
+    )
+    return Odd(kind, problem, A, M, floor)
