@@ -268,8 +268,8 @@ def _levels(table: Any) -> Report:
     """The counting function at a few energies, and the ratio of gaps."""
     found = fdloc.level_statistics(table)
     names = ("draws", "energies", "counts", "count_errors", "ratio", "ratio_error")
-    report = {name: getattr(found, name) for name in names}
-    report = {name: np.where(np.isnan(v), None, v).tolist() for name, v in report.items()}
+    numbers = {name: np.ma.masked_invalid(getattr(found, name)) for name in names}
+    report = {name: each.tolist() for name, each in numbers.items()}  # which turns NaN into null
     shown = np.transpose([found.energies, found.counts, found.count_errors])[::-11][::-1]
     rows = [[f"{energy:.7g}", f"{mean:.6g}", f"{error:.2g}"] for energy, mean, error in shown]
     text = _table(["energy", "states below", "standard error"], rows)

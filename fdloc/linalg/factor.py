@@ -104,7 +104,7 @@ def inertia(rows: Any) -> tuple[int, int]:
 
 
 def definite(rows: Any) -> bool:
-    """Whether such a matrix has a narrow band and a Cholesky factor, which is far quicker to see."""
+    """Whether such a matrix has a narrow band and a Cholesky factor, which is quick to see."""
     from scipy.linalg.lapack import dpbtrf
 
     numbers = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))

@@ -103,7 +103,7 @@ def local_count(
 
 
 def _flat(cells: Array, shape: tuple[int, ...]) -> Array:
-    return np.ravel_multi_index(tuple(cells.reshape(-1, len(shape)).T), shape, mode="wrap")
+    return cells.reshape(-1, len(shape)) % shape @ np.cumprod([1, *shape[:0:-1]])[::-1]
 
 
 def _unproved(

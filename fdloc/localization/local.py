@@ -60,7 +60,7 @@ class LocalStates:
 
     def cut(self, parts: slice, nodes: tuple[slice, ...]) -> Block:
         """Some parts of the pairs on a sub-box of the patch, as rows."""
-        rows = np.array([part[:, *nodes] for part in self.parts[parts]], float)
+        rows = np.array([part[:, *nodes] for part in self.parts[parts]])
         return rows.reshape(len(rows) * len(self.values), -1)
 
     def larger(self, lattice: Lattice, pairs: Array, targets: Array) -> Window:
@@ -87,11 +87,6 @@ def _parts(lattice: Lattice, functions: Patch, values: Array) -> tuple[Array, Bl
     around.apply(rows[X], (rows[R], rows[MX]))
     rows[R] -= values[:, None] * rows[MX]
     return parts, rows.reshape(-1, around.size)
-
-
-def _shortened(residuals: Array) -> Array:
-    """A copy in single precision, whose digits suffice for a residual, if its range does too."""
-    return residuals.astype(np.float32 if 1e-25 < np.abs(residuals).max() < 1e30 else float)
 
 
 def _decay_rates(x: Array, per_cell: int) -> Array:
@@ -133,7 +128,7 @@ class WindowSystem(StencilSystem):
             window=lattice.window,
             values=values,
             start=patch.start,
-            parts=(parts[X].copy(), parts[MX].copy(), _shortened(parts[R])),
+            parts=tuple(part.copy() for part in parts),
             products=dense.products(rows, rows).reshape(3, len(x), 3, len(x)),
             inner=inner,
             faces=faces,

@@ -5,7 +5,7 @@ Only windows that overlap are compared, so the work grows linearly with their nu
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -73,16 +73,20 @@ class Pool:
         """The `LocalStates.products` of all pairs together, with both parts in front."""
         return self._products(slice(3), slice(3), {})
 
-    def distinct(self) -> Array:
-        """Pairs that hold each state once, from the window that has it best."""
-        mass, residuals = self.mass(), np.hypot(self.inner, self.rim)
+    def distinct(self, retired: Mapping[LocalStates, list[int]]) -> Array:
+        """Pairs that hold each state once, from the window that has it best, but for some."""
+        active = np.ones(len(self.values), bool)
+        for member, rows in zip(self.members, self.rows, strict=True):
+            active[rows][retired.get(member, [])] = False
+        mass = self.mass().among(pairs := np.flatnonzero(active))
+        residuals, owners = np.hypot(self.inner, self.rim)[pairs], self.owner[pairs]
 
         def choose() -> Array:
             chosen = [
-                own[_distinct(each.dense()[0, 0], residuals[own], self.owner[own])]
+                own[_distinct(each.dense()[0, 0], residuals[own], owners[own])]
                 for own, each in mass.groups(np.abs(mass.values[0, 0]) > _AKIN)
             ]
-            return np.sort(np.concatenate(chosen))
+            return pairs[np.sort(np.concatenate(chosen))]
 
         return on_first_rank(self._comm, choose)
 
@@ -104,7 +108,7 @@ class Pool:
     def fields(self, mixes: Sequence[Mix]) -> GridFields:
         """Combinations of the pairs' functions, holding only those that take part."""
         (used, mixes), patches = compacted(mixes), []
-        for owner, numbers in itertools.groupby(used.tolist(), self.owner.__getitem__):
+        for owner, numbers in itertools.groupby(used.tolist(), lambda k: int(self.owner[k])):
             patch, own = self.members[owner].patch, np.array([*numbers]) - self.rows[owner].start
             whole = len(own) == len(patch.values)
             patches.append(patch if whole else Patch(patch.start, patch.values[own]))

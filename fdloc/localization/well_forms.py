@@ -45,7 +45,8 @@ class WellForms:
         values = lattice.potential.at_points(fine % lattice.fine.cells)
         walls = values[:, 0] == np.inf
         self._values = np.where(walls[:, None], 0, values - energy)
-        keys, outside = np.zeros((len(fine), 1), int), np.zeros((len(fine), 1), bool)
+        keys = np.zeros((len(fine), (degree + 1) ** dim), int)
+        fixed = walls[:, None].repeat(keys.shape[1], 1)
         # With the longest axis first, the matrix has a narrow band.
         spans = np.ptp(fine, axis=0) * degree + degree + 1
         order = np.argsort(-spans, kind="stable")
@@ -56,11 +57,11 @@ class WellForms:
             if lattice.wraps[axis]:
                 shifted %= end
             else:
-                outside = outside | (numbers == 0) | (numbers == end)
-            keys = keys + shifted * strides[axis]
+                fixed |= (numbers == 0) | (numbers == end)
+            keys += shifted * strides[axis]
         self._nodes = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
         self._free = np.ones(self._nodes.max() + 1, bool)
-        self._free[self._nodes[outside | walls[:, None]]] = False
+        self._free[self._nodes[fixed]] = False
 
     def relaxed(self, envelope: Array, inside: Array) -> Any:
         """The form for the upper bound. `inside` marks these cells, and none beside them.

@@ -100,18 +100,16 @@ class MeshFields:
 
         A mesh that was loaded or built anew has its nodes in another order and on other ranks.
         """
-        from scipy.spatial import KDTree
-
         from fdloc.model import subcells
         from fdloc.model.hierarchy import node_coordinates
-        from fdloc.runtime.backend import fd
+        from fdloc.runtime.backend import fd, nearest_points
 
         if space == self.space:
             return self
         points, _, values = self.gathered
         wanted = node_coordinates(even := subcells.equispaced(space))
         if same := space.dim() == self.space.dim() and wanted.shape[1] == points.shape[1]:
-            distances, nearest = KDTree(points).query(wanted)
+            distances, nearest = nearest_points(points, wanted)
             same = bool((distances <= 1e-10 * np.abs(points).max()).all())
         if not all(private(space.mesh().comm).allgather(same)):
             return None

@@ -54,7 +54,7 @@ def overlaps(
 
 
 class Directory:
-    """Finds, among many boxes of nodes, those that overlap another. `period` is as for `overlaps`."""
+    """Finds which of many boxes of nodes overlap another. `period` is as for `overlaps`."""
 
     def __init__(self, boxes: Sequence[Sequence[range]], period: Sequence[int]) -> None:
         self._boxes, self._period = boxes, period

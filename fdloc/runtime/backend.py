@@ -203,3 +203,15 @@ def unrestricted(space: Any) -> tuple[Any, Any]:
     numbers.dat.data.flat = np.arange(numbers.dat.data.size)
     with fd.Function(space).interpolate(numbers).dat.vec_ro as vector:
         return numbers.function_space(), np.rint(vector.array_r).astype(np.int64)
+
+
+def nearest_points(points: Any, wanted: Any) -> tuple[Any, Any]:
+    """The distance from each wanted point to the nearest of some others, and that one's number.
+
+    Loading a Firedrake kernel can make the processor flush subnormal numbers. SciPy's tree then
+    recurses without end on coordinates that are zero, so the points are moved away from there.
+    """
+    from scipy.spatial import KDTree
+
+    origin = points.min(axis=0) - np.ptp(points)
+    return KDTree(points - origin).query(wanted - origin)

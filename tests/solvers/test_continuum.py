@@ -84,8 +84,10 @@ def test_published_condensates():
     energy = ground_state(trap, 1000, tol=1e-7, continuum=True).energy
     assert energy == pytest.approx(6.054263127653, abs=3e-6)
     values = 1 + 16 * np.round(np.random.RandomState(27).rand(4096)).reshape(64, 64)
-    energy = ground_state(Problem(Potential(values, 16, -8)), 1, tol=1e-6, continuum=True).energy
-    assert energy == pytest.approx(3.47273, abs=5e-6)
+    cubic = Problem(Potential(values, 16, -8), 0, degree=3)
+    assert ground_state(cubic, 1).energy == pytest.approx(3.47273, abs=5e-6)
+    # The published energy is that of quadratic elements, and so a little too high.
+    assert 0 < 3.472645193810471 - ground_state(cubic, 1, tol=1e-6, continuum=True).energy < 2e-5
 
 
 def test_a_sweep_of_condensates_in_a_trap():

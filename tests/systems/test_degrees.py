@@ -97,10 +97,12 @@ def test_cycles_are_symmetric_and_positive_for_any_potential(seed):
     boundary = ["dirichlet", "periodic"][seed // 8 % 2]
     system = system_of(fdloc.Problem(potential, 0, degree=degree, boundary=boundary))
     units = np.eye(system.size)[system.free]
-    for cycle in (system.local_cycle(), system.preconditioner(np.median(values.clip(max=60)))):
+    single = system.preconditioner(np.median(values.clip(max=60)))
+    for cycle, rounding in (system.local_cycle(), 1e-11), (single, 1e-5):
         matrix = cycle(units)[:, system.free].astype(float)
         matrix /= np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
-        assert np.abs(matrix - matrix.T).max() < 1e-4 and np.linalg.eigvalsh(matrix)[0] > -1e-5
+        least, norm = np.linalg.eigvalsh(matrix)[[0, -1]]
+        assert max(np.abs(matrix - matrix.T).max(), -least) < rounding * norm
 
 
 @pytest.mark.parametrize(("dim", "degrees"), [(1, (2, 12)), (2, (2, 4, 8, 12)), (3, (2, 4, 8))])

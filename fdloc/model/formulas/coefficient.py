@@ -148,7 +148,9 @@ class FormulaCoefficient(Coefficient):
         near = self.lower < level + margins.OPAQUE * self._spike
         floor, plain = min(self._bound, self.floor), super().roughness(level)
         spread = 2 * float((self.typical[near] - self.lower[near]).max(initial=0))
-        cut = self.formula.largest_step(np.argwhere(near), self._refinements)
+        # A cell is a wall as soon as the formula's wall reaches into it.
+        closed = (self.lower == np.inf) & (self._given < self.wall)
+        cut = self.formula.largest_step(np.argwhere(near | closed), self._refinements)
         erratic = self.formula.kinked or not self._bounded
         return Roughness(
             floor, plain.jumps, spread + self.floor - floor, cut, plain.corners, erratic

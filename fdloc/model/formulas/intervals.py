@@ -174,7 +174,7 @@ def largest_step(program: Program, x: Sequence[Interval], parameters: Sequence[A
         switching[0] = switching[0] | (condition[0] != condition[1])
         return _conditional(condition, a, b)
 
-    rules = defaultdict(lambda: _no_rule, _RULES, conditional=conditional)
+    rules: dict[str, Any] = defaultdict(lambda: _no_rule, _RULES, conditional=conditional)
     with np.errstate(all="ignore"):
         low, high = run(program, rules, x, [(each, each) for each in parameters])
         return np.where(switching[0] & (low != high), np.fmin(high - low, np.inf), 0.0)

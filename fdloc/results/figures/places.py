@@ -56,13 +56,13 @@ def _rastered(fields: MeshFields, count: int) -> GridFields:
 
     Outside the mesh the nearest node lies on the boundary, where the functions vanish.
     """
-    from scipy.spatial import KDTree
+    from fdloc.runtime.backend import nearest_points
 
     (points, cells, values), grid = fields.gathered, fields.raster
     smallest = np.ptp(points[cells], axis=1).max(1).min()
     while max(grid.spacing) > 1.5 * smallest and math.prod(grid.cells) << grid.dim <= _SAMPLES:
         grid = grid.refined(1)
-    nearest = KDTree(points).query(np.stack(np.meshgrid(*grid.nodes(), indexing="ij"), -1))[1]
+    nearest = nearest_points(points, np.stack(np.meshgrid(*grid.nodes(), indexing="ij"), -1))[1]
     patch = Patch((0,) * grid.dim, values[:count, nearest])
     return GridFields(grid, False, (patch,), units(range(count)))
 

@@ -20,8 +20,8 @@ from fdloc.systems.snapshot import Snapshot
 class LowestClimber:
     """The lowest states, with enough spare ones above them that none can overtake them unseen.
 
-    No state was missed below the last spare one. So in the continuum all others lie at most the
-    `Doubt` below it. If that is above the wanted ones, later solves only follow the known states.
+    No state was missed below the last spare one. So another can sink to the wanted ones only if
+    their `Doubt` bridges that gap. If it does not, later solves only follow the known states.
     """
 
     def __init__(self, count: int, tol: float, solve: Callable[[Snapshot, Task], Solution]) -> None:
@@ -38,9 +38,9 @@ class LowestClimber:
                 lows = old.values[count:] - self._doubt
                 self._spare = int(np.count_nonzero(lows < top))
                 self._beyond = min([self._beyond, *lows[self._spare :]])
-            elif old.values[-1] - top < doubt(old.values[-1]):
+            elif old.values[-1] - top < doubt(top):
                 self._spare = min(2 * self._spare + 2, count + 30)
-        earlier = old and Earlier(old, self._beyond if known else None)
+        earlier = None if old is None else Earlier(old, self._beyond if known else None)
         width = min(count + self._spare, snapshot.model.unknowns)
         task = Task(width, tol, snapshot.scale, self._history, earlier, resumable=True)
         found, scale = with_true_scale(
@@ -48,14 +48,14 @@ class LowestClimber:
         )
         self._solution = found = snapshot.common(found)
         self._task: Task = Task(count, tol, scale)
-        values = found.values
-        self._doubt = doubt(values[-1])
+        values, top = found.values, found.values[min(count, len(found.values)) - 1]
+        self._doubt = doubt(top)
         if not known:
             self._beyond = values[-1] - self._doubt
         self.cornered = not known and self._spare == count + 30
         fields, converged = found.fields, found.converged
         return Reached(
-            values, scale(values), values[-1], fields, converged, self._beyond, not known
+            values, scale(values), top, fields, converged, self._beyond, not known
         )
 
     def outcome(self) -> tuple[Task, Solution]:

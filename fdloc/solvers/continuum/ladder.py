@@ -38,7 +38,7 @@ class Reached(NamedTuple):
     values, scales
         The wanted values in ascending order, perhaps with some more, and their scales for `tol`.
     level
-        The highest energy λ among them.
+        The highest wanted energy λ.
     beyond
         A lower bound for what the states that were not followed would give in the continuum.
     newcomers
@@ -181,9 +181,9 @@ def _out_of_reach(
     if climber.cornered and finest.doubt > slack:
         return "too many states lie too close together to rank them"
     worst, noise = int(ascent.errors.argmax()), margins.ALGEBRAIC_SHARE * tol * reached.scales
-    order = observed_orders(rungs, noise)[worst]
-    before = observed_orders(rungs[:-1], np.zeros(len(rungs[-2].values)))
-    steady = worst < len(before) and order < 1.2 * before[worst] and not outlook.blind > slack
+    order = float(observed_orders(rungs, noise)[worst])
+    before = observed_orders(rungs[:-1], np.zeros(len(rungs[-2].values))).tolist()
+    steady = worst < len(before) and 0.6 < order / before[worst] < 1.2 and outlook.blind <= slack
     if halvings <= 0 or (steady and ascent.errors[worst] > tol * 2 ** (order * halvings)):
         return "it falls too slowly for the memory, as it does at a re-entrant corner"
     return None

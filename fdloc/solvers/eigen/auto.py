@@ -16,7 +16,8 @@ from fdloc.systems.snapshot import Snapshot
 
 def lowest_states(snapshot: Snapshot, task: Task) -> Solution:
     """The lowest states, to the task's tolerance if that is within reach."""
-    lattice, comm, old = snapshot.lattice, snapshot.comm, task.earlier and task.earlier.solution
+    lattice, comm = snapshot.lattice, snapshot.comm
+    old = task.earlier.solution if task.earlier else None
     census = None if task.below is None else Census(snapshot, task.below)
     if census is not None:
         task = replace(task, count=census.for_windows())
@@ -35,7 +36,7 @@ def lowest_states(snapshot: Snapshot, task: Task) -> Solution:
 
 
 def _globally(snapshot: Snapshot, task: Task) -> Solution:
-    old = task.earlier and task.earlier.solution
+    old = task.earlier.solution if task.earlier else None
 
     def start() -> Block | None:
         known = () if old is None else (old.fields, old.guards)

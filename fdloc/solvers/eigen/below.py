@@ -27,7 +27,7 @@ _WINDOW = 30  # ε-cells along the side of a window, for the least memory that a
 class Census:
     """The number of states below an energy, as far as it is cheap to know. Collective.
 
-    On a mesh or a small box it is `exact`. On a large box, Weyl's law gives each cell's share of it,
+    On a mesh or a small box it is `exact`. On a large box, Weyl's law gives each cell's share,
     and counts on a few windows give the factor, which in a Lifshitz tail is far below 1.
     """
 

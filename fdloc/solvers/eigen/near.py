@@ -126,7 +126,7 @@ def _pairs(system: System, x: Block) -> tuple[Block, Array, Array]:
 def _ranked(
     system: System, rows: tuple[Any, Any], task: Task, values: Array, own: slice, energy: float
 ) -> tuple[int, int, Array]:
-    """The first one's rank, how many nearer states are missing, and each value's gap to unknown ones.
+    """The first one's rank, how many nearer states are missing, and each one's gap to the unknown.
 
     The counts lie beyond the wanted states if others are known there. If those are tied with the
     farthest, the counts lie just inside it, and any of the tied states will do.

@@ -78,7 +78,7 @@ def _workspace(headroom: int | None) -> Iterator[None]:
 
 
 def shift_and_invert(system: System, matrices: list[Any], target: float, seed: int) -> Any:
-    """SLEPc's solver for the states near a target, with its sizes and its factorization left open."""
+    """SLEPc's solver for the states near a target, with its sizes and factorization unset."""
     eps = SLEPc.EPS().create(system.comm)
     eps.setOptionsPrefix("fdloc_")
     eps.setOperators(*matrices)

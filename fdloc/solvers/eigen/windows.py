@@ -56,6 +56,7 @@ class LowestStates:
         self.level: float = math.inf if task.below is None else task.below
         self._complete: float | None = None
         self._pool: Pool | None = None
+        self._retired: dict[LocalStates, list[int]] = {}
         self._count, most = task.count, task.count + max(task.count // 2, 3)
         self.seed_counts: Sequence[tuple[int, int]] = [(task.count, most)] * (task.below is None)
         self.crowded = (
@@ -111,7 +112,10 @@ class LowestStates:
         if self._task.below is not None:
             self._count = max(self._task.count, len(windows) // 2)
         # If all blocks grew this wide, they would cost several global iterations.
-        widest = 10 + 2 * self._count + 3 * self._global_cost() / sum(map(volume, windows))
+        covered = sum(map(volume, windows))
+        widest = 10 + 2 * self._count + 3 * self._global_cost() / covered
+        if covered > volume(self._lattice.window):  # a band shows in the very first window
+            widest = 10 + 10 * self._count * max(map(volume, windows)) / covered
         widths = [2.0] * len(windows)
         members = self._solve(lambda k: self._survey(windows[k], widest), windows, widths)
         return self._review([each for each in members if each and (each.lowest <= screened).any()])
@@ -133,8 +137,15 @@ class LowestStates:
             len(states) + 0.5 * density * volume(w) for states, w in zip(own, windows, strict=True)
         ]
         grown = self._solve(refine, windows, widths)
-        # The old pairs stay in the pool, so that no state can get lost on the way.
-        return self._review([*pool.holding(distinct)[0].members, *grown])
+        # The old pairs stay in the pool, so that no state can get lost on the way. But in a cut
+        # well some are only shreds of states, which would never leave.
+        kept = pool.holding(distinct)[0].members
+        retired = {member: self._retired.get(member, []) for member in kept}
+        for pairs in own * self.crowded:
+            owner = pool.owner[pairs[0]]
+            retired[pool.members[owner]] += (pairs - pool.rows[owner].start).tolist()
+        self._retired = retired
+        return self._review([*kept, *grown])
 
     def result(self) -> Solution:
         task = self._task
@@ -157,7 +168,7 @@ class LowestStates:
             self._pool = None
             return []
         self._pool = pool = Pool(self._lattice, members, self._comm, self._pool)
-        self._distinct = distinct = pool.distinct()
+        self._distinct = distinct = pool.distinct(self._retired)
         energies = np.sort(pool.values[distinct])
         if task.below is not None:
             self._count = max(int(energies.searchsorted(task.below)), 1)
@@ -252,12 +263,16 @@ class LowestStates:
         # Other wells that the window has reached must be in the block, or they would creep in.
         start, others = system.vectors(states), system.vectors(rest, least=0.1)
         block, marks = Lobpcg(system, np.vstack([start, others])), system.apply(start)[1]
+        known = system.apply(others)[1] if self.crowded and len(others) else None
         rim, precondition = np.zeros(len(block.values)), None
         for step in range(1, 3 * _MAX_STEPS):
             if not block.fresh:
                 block.measure()
             values, shares = block.values, (gram(system, block.x, marks) ** 2).sum(axis=1)
             own = shares >= min(0.1, shares.max())
+            if known is not None:  # a shred may have led to a state that no window has yet
+                new = (gram(system, block.x, known) ** 2).sum(axis=1) < 0.1
+                own |= new & (values < self._ceiling)
             precondition = precondition or system.preconditioner(
                 values[own][0] - 0.05 * self._height
             )

@@ -35,7 +35,7 @@ class SchwarzLevel:
         ]
         stiffness, mass = (each.diagonal() for each in interval(degree))
         masses = tensor([mass] * len(grid.sides))
-        self._diagonals = [
+        self._diagonals: list[Array] = [
             each.astype(dtype) for each in (operator.summed(stiffness / mass) * masses, masses)
         ]
         ends = (self._layout.numbers(axis) % degree == 0 for axis in range(len(grid.sides)))
