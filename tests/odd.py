@@ -59,7 +59,9 @@ def draw(seed, unknowns=20_000, comm=MPI.COMM_SELF):
     degree, refinements = choices[random.integers(2 if dim == 3 else len(choices))]
     side = (unknowns / (4 if dim == 3 else 1)) ** (1 / dim) / (degree << refinements)
     shape = tuple(max(round(side * random.uniform(0.8, 1.2)), 3) for _ in range(dim))
-    values = _values(kind, shape, random.choice([5.0, 10, 30, 100]) * (3 if dim == 3 else 1), random)
+    values = _values(
+        kind, shape, random.choice([5.0, 10, 30, 100]) * (3 if dim == 3 else 1), random
+    )
     if random.random() < 0.15:
         values[random.random(shape) < 0.05] = np.inf
     lengths = shape * (random.uniform(0.4, 2.5, dim) if kind == "stretched" else np.ones(dim))

@@ -94,4 +94,4 @@ def test_lifshitz_tail(demo):
 
 
 def test_level_statistics(demo):
-    assert demo(24, 8, (4, 100)) == pytest.approx([0.5307, 0.3863], abs=0.04)
+    assert demo(24, 12, (6, 100)) == pytest.approx([0.5307, 0.3863], abs=0.04)

@@ -38,11 +38,15 @@ class NotLocalized(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Growth:
-    """Some pairs of a window, and the residuals that they are to have on its rim."""
+    """Some pairs of a window, and the residuals that they are to have on its rim.
+
+    `usual` is as for `LocalStates.larger`.
+    """
 
     states: LocalStates
     pairs: Array
     targets: Array
+    usual: float = 0.0
 
 
 class Occupants(Protocol[R]):
@@ -130,5 +134,8 @@ def _seed(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> None:
 
 def _larger(lattice: Lattice, growing: list[Growth], comm: MPI.Comm) -> list[Window]:
     return on_first_rank(
-        comm, lambda: [each.states.larger(lattice, each.pairs, each.targets) for each in growing]
+        comm,
+        lambda: [
+            each.states.larger(lattice, each.pairs, each.targets, each.usual) for each in growing
+        ],
     )

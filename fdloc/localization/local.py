@@ -63,10 +63,18 @@ class LocalStates:
         rows = np.array([part[:, *nodes] for part in self.parts[parts]])
         return rows.reshape(len(rows) * len(self.values), -1)
 
-    def larger(self, lattice: Lattice, pairs: Array, targets: Array) -> Window:
-        """A window on whose rim the residuals of some pairs should meet their targets."""
+    def larger(self, lattice: Lattice, pairs: Array, targets: Array, usual: float = 0.0) -> Window:
+        """A window on whose rim the residuals of some pairs should meet their targets.
+
+        Given the `usual` rate of decay, it is fitted closely, and may also shrink on some sides.
+        """
         excess = self.faces[pairs] * (math.sqrt(2 * lattice.box.dim) / targets[:, None, None])
-        needed = (np.log(np.maximum(excess, 1)) / self.rates[pairs]).max(axis=0).tolist()
+        excess = np.where(excess > 0, excess, 1) if usual else np.maximum(excess, 1)
+        rates = np.maximum(self.rates[pairs], 0.9 * usual)
+        needed = (np.log(excess) / rates).max(axis=0)
+        needed = np.maximum(
+            needed, -0.45 * np.array([[len(cells)] for cells in self.window])
+        ).tolist()
         window = []
         for cells, sides in zip(self.window, needed, strict=True):
             before, after = (math.ceil(min(more, 1.5 * len(cells))) for more in sides)

@@ -7,6 +7,7 @@ an entry freely, and a damaged library is noticed before loading it would crash 
 import hashlib
 import logging
 import os
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,7 +25,11 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
 
 
 def _folder() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    # Importing Firedrake points this variable at its own folder, if the user has not set it.
+    firedrakes = os.environ.get("FIREDRAKE_CACHE_DIR") or Path(sys.prefix, ".cache")
+    home = os.environ.get("XDG_CACHE_HOME")
+    if not home or Path(home) == Path(firedrakes):
+        home = os.path.expanduser("~/.cache")
     return Path(os.environ.get("FDLOC_CACHE_DIR") or Path(home, "fdloc")).absolute()
 
 

@@ -13,7 +13,7 @@ class ConvergenceError(RuntimeError):
         self.result = result
 
 
-_STACK = ("finat", "firedrake", "h5py", "mpi4py", "petsc4py", "slepc4py", "ufl")
+_STACK = ("finat", "firedrake", "h5py", "mpi4py", "numpy", "petsc4py", "slepc4py", "ufl")
 
 
 @contextmanager

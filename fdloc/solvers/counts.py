@@ -28,7 +28,7 @@ def count_states(problem: Problem, energies: Any) -> Array:
     --------
     >>> from fdloc import Problem, potentials
     >>> count_states(Problem(potentials.uniform(dim=2, level=7, seed=45)), [25000, 26000, 26500])
-    array([0, 1, 2])
+    array([0, 1, 3])
     """
     model, wanted = model_of(problem), checks.reals("energies", energies)
     levels, places = np.unique(wanted, return_inverse=True)

@@ -2,7 +2,9 @@
 
 from typing import Any, Protocol
 
-from fdloc.linalg.pencil import Pencil, Preconditioner, SparsePencil
+import numpy as np
+
+from fdloc.linalg.pencil import Pencil, Preconditioner, SparsePencil, dots
 from fdloc.model.fields import Fields
 from fdloc.runtime.arrays import Array, Block
 
@@ -53,6 +55,19 @@ class System(Operators, SparsePencil, Protocol):
 
     def vectors(self, fields: Any) -> Block:
         """The inverse of `fields`."""
+
+
+def filling(system: Pencil, states: Block, values: Array, shift: float) -> Array | None:
+    """A potential that fills the wells of the states below a shift, which a cycle would inflate."""
+    result = None
+    for value, x in zip(values, states, strict=True):
+        if value < shift:
+            density = x[None] ** 2
+            # To first order this lifts the state as far above the shift as it lay below.
+            weighted = density * system.lumped_mass.astype(x.dtype)
+            density *= float(2 * (shift - value) / dots(system, density, weighted)[0])
+            result = density[0] if result is None else np.maximum(result, density[0])
+    return result
 
 
 class Modified(Pencil):

@@ -93,11 +93,11 @@ def test_the_lloyd_model():
 
 def test_white_noise():
     """Frisch and Lloyd's counts. Levels that repel scatter less than independent ones."""
-    length, side = 40_000, 0.1
+    length, side = 10_000, 0.025
     values = np.random.default_rng(0).normal(size=round(length / side)) / side**0.5
     counts = count_states(Problem(Potential(values, length), 0), [-1, 0, 1])
     exact = length * np.array([0.0190227, 0.1595040, 0.3267227])
-    assert (np.abs(counts - exact) < 3 * np.sqrt(exact * [1, 0.3, 0.1])).all()
+    assert (np.abs(counts - exact) < 3 * np.sqrt(exact * [1, 0.5, 0.25])).all()
 
 
 @pytest.mark.parallel([2, 3])

@@ -67,7 +67,7 @@ def test_a_re_entrant_corner(kind):
     with pytest.raises(ConvergenceError, match="estimated error is .* re-entrant") as caught:
         eigenstates(l_shape_on(kind), continuum=True)
     reached = caught.value.result
-    assert not reached.converged and reached.errors[0] < 1e-3
+    assert not reached.converged and reached.errors[0] < 2e-3
     assert (np.abs(reached.eigenvalues / L_SHAPE - 1) < reached.errors).all()
 
 

@@ -176,7 +176,7 @@ def test_a_start_that_lacks_a_state_is_completed():
     problem, case = load("tensorized-2d")
     system = system_of(problem)
     start = system.vectors(eigenstates(problem, 9)._fields)[[0, 1, 2, 3, 5, 6, 7, 8]]
-    solution = solve_extended(system, Task(5, 1e-8, snapshot_of(problem).scale), start)
+    solution = solve_extended(system, Task(5, 1e-8, snapshot_of(problem).scale), start.view)
     assert error(solution.values, case["eigenvalues"]) < 1e-8
 
 

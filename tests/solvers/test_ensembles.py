@@ -148,7 +148,7 @@ def test_rows_that_ranks_wrote_without_locks_survive_a_kill(tmp_path, monkeypatc
     def killed_run():
         path.write_text(",".join(header) + "\n")
         for row in rows[:3]:
-            Journal(path, header).append(row)
+            Journal(path, header).append([row])
 
     killed_run()
     with max(tmp_path.glob("*.rows")).open("a") as part:

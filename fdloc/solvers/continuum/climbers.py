@@ -54,9 +54,7 @@ class LowestClimber:
             self._beyond = values[-1] - self._doubt
         self.cornered = not known and self._spare == count + 30
         fields, converged = found.fields, found.converged
-        return Reached(
-            values, scale(values), top, fields, converged, self._beyond, not known
-        )
+        return Reached(values, scale(values), top, fields, converged, self._beyond, not known)
 
     def outcome(self) -> tuple[Task, Solution]:
         """The last task and its solution, without the spare states."""

@@ -16,14 +16,14 @@ import numpy as np
 from fdloc import margins
 from fdloc.linalg.factor import Factor, affordable_after
 from fdloc.linalg.lobpcg import Lobpcg, reserve, residual_target
-from fdloc.linalg.pencil import Overflow, Preconditioner, dots, random_block
+from fdloc.linalg.pencil import Overflow, Preconditioner, random_block
 from fdloc.linalg.probe import Undecided, state_below
 from fdloc.model.problem import require_unknowns
 from fdloc.runtime.arrays import Array, Block
 from fdloc.solvers.eigen.inertia import global_counter, missing_states
 from fdloc.solvers.eigen.solution import Solution, Task
 from fdloc.systems.stencil.system import StencilSystem
-from fdloc.systems.system import System
+from fdloc.systems.system import System, filling
 
 _SMALL = 20_000  # unknowns, up to which single precision saves too little
 _FLOOR = 10  # times the rounding of a vector: the most that a wide block's rounding adds up to
@@ -35,7 +35,7 @@ Start = Callable[[], Block | None]
 """Gives vectors to start from, if there are any. They may lack some of the states."""
 
 
-def solve_extended(system: System, task: Task, start: Start) -> Solution:
+def solve_extended(system: System, task: Task, start: Start = lambda: None) -> Solution:
     """The lowest states over the whole domain."""
     require_unknowns(system.unknowns, task.count)  # a formula's walls show only now
     reserve(system, _width(system, task))
@@ -230,20 +230,9 @@ class _Iteration:
                 self._factorize(shift, float(distance))
         elif not shift - 0.5 * reach < self._shift < shift + 0.2 * reach:
             spare = self._precondition if self._shift > -math.inf else None
-            self._precondition = system.preconditioner(shift, self._filling(shift), spare)
+            filled = filling(system, self.block.x, values, shift)
+            self._precondition = system.preconditioner(shift, filled, spare)
             self._shift = shift
-
-    def _filling(self, shift: float) -> Array | None:
-        """A potential that fills the wells of states below the shift, which a cycle inflates."""
-        filling = None
-        for value, x in zip(self.block.values, self.block.x, strict=True):
-            if value < shift:
-                density = x[None] ** 2
-                # To first order this lifts the state as far above the shift as it lay below.
-                weighted = density * self._system.lumped_mass.astype(x.dtype)
-                density *= float(2 * (shift - value) / dots(self._system, density, weighted)[0])
-                filling = density[0] if filling is None else np.maximum(filling, density[0])
-        return filling
 
     def _accelerate(self, remaining: float) -> bool:
         """Turn to a factorization, or widen a block that ends inside a cluster. True if it did."""

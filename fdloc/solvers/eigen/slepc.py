@@ -127,7 +127,7 @@ def _krylov_schur(
     pc = eps.getST().getKSP().getPC()
     pc.setType("cholesky")
     # CHOLMOD solves twice as fast, but only on one rank and below the spectrum.
-    serial = system.comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse")
+    serial = system.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod")
     pc.setFactorSolverType("cholmod" if serial and target < system.floor else "mumps")
     return eigenvectors(eps, system, wanted + 10), pending
 

@@ -29,6 +29,7 @@ from fdloc.model.windows import Directory, Window, volume
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.sharing import shared_map
 from fdloc.solvers.eigen.solution import Solution, Task
+from fdloc.systems.system import filling
 
 logger = logging.getLogger(__name__)
 
@@ -123,11 +124,13 @@ class LowestStates:
     def enlarge(self, windows: list[Window]) -> list[Growth]:
         pool, own, distinct = self._pool, self._rough, self._distinct
         assert pool is not None
-        limit = self.level + margins.WINDOW_LIFT * self._height
-        low = set(distinct[pool.values[distinct] < limit].tolist())
+        lift = margins.WINDOW_LIFT * self._height
+        low = set(distinct[pool.values[distinct] < self.level + lift].tolist())
 
         def refine(k: int) -> LocalStates:
-            others = [j for j in pool.touching(windows[k]) if j in low and j not in own[k]]
+            limit = pool.values[own[k]].max() + lift if self.crowded else math.inf
+            near = (j for j in pool.touching(windows[k]) if j in low and j not in own[k])
+            others = [j for j in near if pool.values[j] < limit]
             return self._converge(
                 windows[k], pool.fields(units(own[k])), pool.fields(units(others))
             )
@@ -181,12 +184,15 @@ class LowestStates:
         self._wanted = wanted = distinct[lowest[distinct] <= self._ceiling]
         targets = self._targets(pool.values)
         rough = wanted[np.hypot(pool.inner, pool.rim)[wanted] > targets[wanted]]
-        owners, starts = np.unique(pool.owner[rough], return_index=True)
-        self._rough = np.split(rough, starts)[1:]
-        return [
-            Growth(members[owner], pairs - pool.rows[owner].start, 0.5 * targets[pairs])
-            for owner, pairs in zip(owners, self._rough, strict=True)
-        ]
+        # The states of a cut well go their own ways. A window for all would be several times larger.
+        starts = np.unique(rough if self.crowded else pool.owner[rough], return_index=True)[1]
+        self._rough, growing = np.split(rough, starts)[1:], []
+        usual = float(np.median(np.vstack([each.rates for each in members]))) * self.crowded
+        for pairs in self._rough:
+            owner = pool.owner[pairs[0]]
+            own = pairs - pool.rows[owner].start
+            growing.append(Growth(members[owner], own, 0.5 * targets[pairs], usual))
+        return growing
 
     def _targets(self, values: Array) -> Array:
         """Residual norms that meet the tolerance, if all other states exceed the ceiling."""
@@ -194,8 +200,9 @@ class LowestStates:
         return residual_target(self._task.tol, scale, np.minimum(gap, scale))
 
     def _global_cost(self) -> float:
-        """The ε-cells of the box, times the width of a global iteration's block."""
-        return volume(self._lattice.window) * (1.2 * self._count + 3)
+        """The ε-cells of the box, times the width of a global iteration's block, or its square."""
+        width = 1.2 * self._count + 3
+        return volume(self._lattice.window) * width * max(width / 40, 1)
 
     def _solve(
         self, solver: Callable[[int], T], windows: list[Window], widths: list[float]
@@ -228,7 +235,7 @@ class LowestStates:
         system, count = WindowSystem(self._lattice.on(window)), self._task.count
         if not system.unknowns:
             return None
-        precondition = system.preconditioner(self.level - 0.15 * self._height)
+        precondition = system.preconditioner(shift := (usual := self.level - 0.15 * self._height))
         block = Lobpcg(system, precondition(system.free[None].astype(float)))
         for step in range(5 * _MAX_STEPS):
             if not block.fresh:
@@ -240,6 +247,11 @@ class LowestStates:
             rough = block.residuals > margins.SURVEY_RESIDUAL * np.maximum(
                 np.abs(values - top), margin
             )
+            if values[0] < usual - self._height:  # a spike, which needs shifts of its own
+                suited = min(values[rough].min(initial=np.inf) - margin, usual)
+                if abs(suited - shift) > 0.3 * (usual - suited) + margin or not rough.any():
+                    filled = filling(system, block.x, values, shift := suited)
+                    precondition = system.preconditioner(shift, filled, precondition)
             if rough.any():
                 block.step(precondition, rough)
                 continue
@@ -261,7 +273,8 @@ class LowestStates:
         """Iterate until the residuals of some states are small, or far below the rim's."""
         system = WindowSystem(self._lattice.on(window))
         # Other wells that the window has reached must be in the block, or they would creep in.
-        start, others = system.vectors(states), system.vectors(rest, least=0.1)
+        start = system.vectors(states)
+        others = system.vectors(rest, least=0.8 if self.crowded else 0.1)
         block, marks = Lobpcg(system, np.vstack([start, others])), system.apply(start)[1]
         known = system.apply(others)[1] if self.crowded and len(others) else None
         rim, precondition = np.zeros(len(block.values)), None
