@@ -42,6 +42,9 @@ A second copy of a state has next to none, and a different state nearly all."""
 SPREAD_STATE = 0.6
 """The same for a combination of one window's functions. Higher, as their errors add up in it."""
 
+SAME_STATE = 0.8
+"""A function is still in the block of a larger window while that holds this much of its mass."""
+
 # ---- Residuals
 
 RESIDUAL_SAFETY = 0.5

@@ -72,14 +72,23 @@ class LocalStates:
         excess = np.where(excess > 0, excess, 1) if usual else np.maximum(excess, 1)
         rates = np.maximum(self.rates[pairs], 0.9 * usual)
         needed = (np.log(excess) / rates).max(axis=0)
-        needed = np.maximum(
-            needed, -0.45 * np.array([[len(cells)] for cells in self.window])
-        ).tolist()
+        if usual:
+            needed = np.maximum(needed, -self._empty(lattice, pairs))
         window = []
-        for cells, sides in zip(self.window, needed, strict=True):
+        for cells, sides in zip(self.window, needed.tolist(), strict=True):
             before, after = (math.ceil(min(more, 1.5 * len(cells))) for more in sides)
             window.append(range(cells.start - before, cells.stop + after))
         return lattice.on(tuple(window)).window
+
+    def _empty(self, lattice: Lattice, pairs: Array) -> Array:
+        """The number of cells at each side of the window on which some pairs all but vanish."""
+        squares, result = (self.parts[X][pairs] ** 2).sum(axis=0), np.zeros((lattice.box.dim, 2))
+        for axis, (n, period) in enumerate(zip(squares.shape, lattice.period, strict=True)):
+            profile = squares.swapaxes(0, axis).reshape(n, -1).sum(axis=1)
+            if n != period:
+                first, last = np.flatnonzero(profile > 1e-7 * profile.max())[[0, -1]]
+                result[axis] = np.array([first, n - 1 - last]) // lattice.per_cell - 2
+        return result.clip(0)
 
 
 def _parts(lattice: Lattice, functions: Patch, values: Array) -> tuple[Array, Block]:

@@ -66,10 +66,19 @@ class MatrixSystem(Pencil):
             solver.setType("gamg")
         else:
             step = 0.02 * min(shift - self._bottom, float(self._scale(shift)))
-            for tried in _descending(shift - least, step, self._bottom):
+            shifts = [*_descending(shift - least, step, self._bottom)]
+            known, solver = last.solved if density is None else (None, None)
+            # Without a density, only a rough Ritz value lies above the spectrum, and not for long.
+            if known is not None and known < shift + 2 * step:
+                shifts = [shifts[0], known] if known < shift - 2 * step else [known]
+            for tried in shifts:
                 entries = self._shifted(tried, density)
-                if solver := _definite(last.with_entries(entries[-1])):
+                found = solver if tried == known else _definite(last.with_entries(entries[-1]))
+                if found:
                     break
+            solver = found
+            if density is None:
+                last.solved = tried, solver
         if not isinstance(spare, MatrixCycle):
             # Single precision cannot follow the many nodes along a line, or a direct solve.
             single = self.dim > 1 and last is not self._stage

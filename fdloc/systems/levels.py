@@ -39,6 +39,8 @@ class Galerkin:
             raise RuntimeError("the matrices of a pencil must have one sparsity pattern")
         self.size = self.rows[0].shape[0]
         self.pattern = Pattern(self.rows[0], self.size, comm)
+        self.solved: tuple[float | None, Any] = None, None
+        """The last shift at which the pencil was found definite, and its factorization."""
 
     @cached_property
     def coarser(self) -> "Galerkin | None":

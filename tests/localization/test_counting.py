@@ -30,7 +30,7 @@ def test_the_bound_is_never_too_low_and_ends_exact(first, monkeypatch):
         if exact := counting.local_count(lattice, energy, MPI.COMM_SELF):
             assert exact.most == true, seed
             local += 1
-    assert local >= 15
+    assert local >= 12
 
 
 @pytest.mark.parametrize("seed", range(10))

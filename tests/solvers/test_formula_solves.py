@@ -61,9 +61,7 @@ def test_a_step_through_the_gauss_points_is_the_assembled_one():
 
 @pytest.mark.parametrize(("delta", "route"), [(0.1, "windows"), (300, "global")])
 def test_condensates(delta, route):
-    cells = potentials.uniform(
-        2, 7 if route == "windows" else 4, seed=3, beta=12 * 4.0**7 if delta < 1 else 1280
-    )
+    cells = potentials.uniform(2, 8 if route == "windows" else 4, seed=3)
     n, side = len(cells.values), 0.25 + 0.5 / len(cells.values)  # the step ends inside an ε-cell
     state = ground_state(
         Problem(cells + (lambda x: ufl.conditional(x[0] < side, 4e3, 0)), 2), delta

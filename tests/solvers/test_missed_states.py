@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import oracle
 import pytest
-from reference import error, system_of
+from reference import error, load, system_of
 
 from fdloc import Potential, Problem, eigenstates
 from fdloc.linalg.probe import state_below
@@ -52,3 +52,9 @@ def test_windows_that_hold_a_continuum_yield_to_the_global_route(monkeypatch, ca
         states = eigenstates(in_cells(values, 1), 12)
     assert "too many states" in caplog.text
     assert error(states.eigenvalues, oracle.eigenvalues(values, 1, 12, values.shape), -900) < 1e-8
+
+
+def test_a_window_grows_on_although_its_rim_has_run_into_another_well():
+    problem, case = load("checkerboard-2d")
+    states = eigenstates(problem)
+    assert states.route == "windows" and error(states.eigenvalues, case["eigenvalues"]) < 1e-8

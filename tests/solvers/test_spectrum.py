@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import odd
 import oracle
 import pytest
 import tensor
@@ -201,3 +202,11 @@ def test_on_several_ranks():
     problem, case = load("uniform-2d")
     states = eigenstates(problem, below=case["eigenvalues"][3] * 1.0001)
     assert states.eigenvalues == pytest.approx(case["eigenvalues"][:4], rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", [210, 215])
+def test_no_state_gets_lost_while_its_window_is_fitted(seed):
+    case = odd.draw(seed, 40_000)
+    states = eigenstates(case.problem, 150)
+    shift = states.eigenvalues[-1] * (1 - 1e-8)
+    assert states.route == "windows" and case.count(shift) == np.sum(states.eigenvalues < shift)

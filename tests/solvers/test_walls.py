@@ -61,7 +61,7 @@ def test_an_l_shape_cut_from_a_box(wall):
 def test_percolating_walls():
     for shape, share, refinements, boundary, route in [
         ((220, 220), 0.4, 1, "dirichlet", "windows"),
-        ((420, 420), 0.35, 0, "periodic", "windows"),
+        ((160, 160), 0.5, 2, "periodic", "windows"),
         ((40, 50), 0.05, 2, "periodic", "global"),
         ((9, 8, 10), 0.2, 1, "dirichlet", "global"),
     ]:

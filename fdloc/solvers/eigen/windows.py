@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 from fdloc import margins
 from fdloc.linalg.lobpcg import Lobpcg, residual_target
-from fdloc.linalg.pencil import gram, random_block
+from fdloc.linalg.pencil import dots, gram, random_block
 from fdloc.linalg.probe import state_below
 from fdloc.localization.driver import Growth, NotLocalized
 from fdloc.localization.local import LocalStates, WindowSystem
@@ -140,14 +140,11 @@ class LowestStates:
             len(states) + 0.5 * density * volume(w) for states, w in zip(own, windows, strict=True)
         ]
         grown = self._solve(refine, windows, widths)
-        # The old pairs stay in the pool, so that no state can get lost on the way. But in a cut
-        # well some are only shreds of states, which would never leave.
         kept = pool.holding(distinct)[0].members
-        retired = {member: self._retired.get(member, []) for member in kept}
-        for pairs in own * self.crowded:
+        self._retired = retired = {member: self._retired.get(member, []) for member in kept}
+        for pairs in own:
             owner = pool.owner[pairs[0]]
             retired[pool.members[owner]] += (pairs - pool.rows[owner].start).tolist()
-        self._retired = retired
         return self._review([*kept, *grown])
 
     def result(self) -> Solution:
@@ -184,7 +181,7 @@ class LowestStates:
         self._wanted = wanted = distinct[lowest[distinct] <= self._ceiling]
         targets = self._targets(pool.values)
         rough = wanted[np.hypot(pool.inner, pool.rim)[wanted] > targets[wanted]]
-        # The states of a cut well go their own ways. A window for all would be several times larger.
+        # The states of a cut well go their own ways. A window for all would be far larger.
         starts = np.unique(rough if self.crowded else pool.owner[rough], return_index=True)[1]
         self._rough, growing = np.split(rough, starts)[1:], []
         usual = float(np.median(np.vstack([each.rates for each in members]))) * self.crowded
@@ -270,36 +267,43 @@ class LowestStates:
         raise NotLocalized("a window converges slowly")
 
     def _converge(self, window: Window, states: GridFields, rest: GridFields) -> LocalStates:
-        """Iterate until the residuals of some states are small, or far below the rim's."""
+        """Iterate until the residuals of some states are small, or far below the rim's.
+
+        The new pairs take the place of the old ones, so none of those may get lost. A state leaves
+        the block only for a lower one. So whatever of the start has left is put back, until the
+        block reaches above all wanted states. What leaves then was no state, but a shred.
+        """
         system = WindowSystem(self._lattice.on(window))
         # Other wells that the window has reached must be in the block, or they would creep in.
         start = system.vectors(states)
         others = system.vectors(rest, least=0.8 if self.crowded else 0.1)
         block, marks = Lobpcg(system, np.vstack([start, others])), system.apply(start)[1]
-        known = system.apply(others)[1] if self.crowded and len(others) else None
         rim, precondition = np.zeros(len(block.values)), None
+        least = margins.SAME_STATE * dots(system, start, marks)
         for step in range(1, 3 * _MAX_STEPS):
             if not block.fresh:
                 block.measure()
-            values, shares = block.values, (gram(system, block.x, marks) ** 2).sum(axis=1)
+            values, squares = block.values, gram(system, block.x, marks) ** 2
+            shares, more = squares.sum(axis=1), None
             own = shares >= min(0.1, shares.max())
-            if known is not None:  # a shred may have led to a state that no window has yet
-                new = (gram(system, block.x, known) ** 2).sum(axis=1) < 0.1
-                own |= new & (values < self._ceiling)
             precondition = precondition or system.preconditioner(
                 values[own][0] - 0.05 * self._height
             )
             # The other states only have to be told apart from these.
             apart = 0.3 * np.abs(values[:, None] - values[own]).min(axis=1)
             targets = np.maximum(0.6 * self._targets(values), apart)
-            if (block.residuals <= np.maximum(targets, 0.2 * rim)).all() or step % 6 == 0:
+            if values[-1] <= self._ceiling and (leaving := squares.sum(axis=0) < least).any():
+                more = start[leaving]
+            elif (block.residuals <= np.maximum(targets, 0.2 * rim)).all() or step % 6 == 0:
                 found = system.measure(block.x[own], values[own], block.residuals[own])
                 rim[own] = found.rim
                 if (block.residuals <= np.maximum(targets, 0.2 * rim)).all():
                     return found
-            block.step(precondition, block.residuals > 0.5 * np.maximum(targets, 0.2 * rim))
-            if step % 25 == 0:  # a state just outside the block is holding it back
-                noise = precondition(random_block(system, 2, step))
-                block = Lobpcg(system, np.vstack([block.x, noise]))
+            if more is None:
+                block.step(precondition, block.residuals > 0.5 * np.maximum(targets, 0.2 * rim))
+                if step % 25 == 0:  # a state just outside the block is holding it back
+                    more = precondition(random_block(system, 2, step))
+            if more is not None:
+                block = Lobpcg(system, np.vstack([block.x, more]))
                 rim = np.zeros(len(block.values))
         raise NotLocalized("a window converges slowly")
