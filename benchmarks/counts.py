@@ -15,17 +15,17 @@ from mpi4py import MPI
 from odd import KINDS, draw
 
 import fdloc
-from fdloc.localization.counting import local_count
+from fdloc.localization import counting
 from fdloc.systems.snapshot import snapshot_of
 
 
 def judge(seed):
-    case, random = draw(seed, (4000, 15_000, 30_000)[seed // 3 % 3]), np.random.default_rng(seed)
-    problem, count = case.problem, int(random.choice([1, 2, 5, 12]))
+    case, random = draw(seed, (3000, 6000, 18_000)[seed // 3 % 3]), np.random.default_rng(seed)
+    problem, count = case.problem, int(random.choice([1, 1, 2, 3, 5, 12]))
     energy = case.energy_with(count, random)
     true, local = (
         case.count(energy),
-        local_count(snapshot_of(problem).lattice, energy, problem.comm),
+        counting.local_count(snapshot_of(problem).lattice, energy, problem.comm),
     )
     right = true == (local.most if local else fdloc.count_states(problem, energy))
     inside = energy + (energy - case.floor) * random.choice([0, 0.3, 2])
@@ -54,6 +54,7 @@ def judge(seed):
 
 
 def main(draws=2000, first=0):
+    vars(counting)["_OVERHEAD"] = 0  # or problems this small would seldom be counted locally
     comm = MPI.COMM_WORLD
     mine = [judge(seed) for seed in range(first + comm.rank, first + draws, comm.size)]
     results = [result for part in comm.allgather(mine) for result in part]

@@ -289,8 +289,9 @@ class LowestStates:
             precondition = precondition or system.preconditioner(
                 values[own][0] - 0.05 * self._height
             )
-            # The other states only have to be told apart from these.
+            # The other states only have to be told apart from these, and high ones from all wanted.
             apart = 0.3 * np.abs(values[:, None] - values[own]).min(axis=1)
+            apart = np.maximum(apart, 0.3 * (values - self._ceiling) * self.crowded)
             targets = np.maximum(0.6 * self._targets(values), apart)
             if values[-1] <= self._ceiling and (leaving := squares.sum(axis=0) < least).any():
                 more = start[leaving]
