@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 import pytest
 import tensor
-from reference import run
+from reference import laplace, run
 
 import fdloc
 
@@ -147,3 +147,15 @@ def test_the_table_says_which_error_was_met():
     report = fdloc_json("solve", *line, "--continuum")
     assert report["eigenvalues"] == pytest.approx(exact, rel=1e-8)
     assert report["continuum"] and report["degree"] > 2 and max(report["errors"]) < 1e-8
+
+
+def test_hard_walls_from_a_file(tmp_path):
+    (tmp_path / "V.csv").write_text("0,0,inf\n0,0,Inf\n")
+    report = fdloc_json("solve", tmp_path / "V.csv", "--count", 1, "--lengths", 2, 3)
+    assert report["eigenvalues"] == pytest.approx(laplace((8, 8), (2, 2), 1))
+
+
+def test_a_formula_from_the_gallery():
+    report = fdloc_json("solve", "--potential", "bumps", "--dim", 1, "--level", 5)
+    exact = fdloc.eigenstates(fdloc.Problem(fdloc.potentials.bumps(1, 5, seed=0)), method="slepc")
+    assert report["eigenvalues"] == pytest.approx(exact.eigenvalues, rel=1e-8)

@@ -103,3 +103,30 @@ def test_samples_of_format_1():
     on_mesh = fdloc.load(SAMPLES / "mesh.h5")
     assert on_mesh.eigenvalues == pytest.approx(laplace((6, 8), (1, 1), 2))
     assert fd.norm(fd.grad(on_mesh.functions[1])) ** 2 == pytest.approx(on_mesh.eigenvalues[1])
+
+
+def test_samples_of_format_2():
+    """Nor these."""
+    near, state, on_mesh = (
+        fdloc.load(SAMPLES.with_name("format-2") / f"{name}.h5")
+        for name in ("near", "ground-state", "mesh")
+    )
+    assert near.indices.tolist() == [3, 4, 5] and near.problem.degree == 6
+    assert near.eigenvalues == pytest.approx([8, 10, 10], rel=1e-4)
+    lines = (np.sin(np.linspace(0, 2 * np.pi, n)) for n in (19, 13))
+    assert np.abs(near.array(0)) == pytest.approx(np.abs(np.outer(*lines)) * 2 / np.pi, abs=1e-3)
+    assert state.energy == pytest.approx(2) and 0 < state.error < 1e-6
+    assert on_mesh.eigenvalues == pytest.approx([1, 4])
+    assert fd.norm(fd.grad(on_mesh.functions[1])) == pytest.approx(2)
+
+
+def test_an_ensemble_of_format_1_is_resumed(tmp_path):
+    def draw(seed):
+        return potentials.uniform(1, 4, seed=seed) + (lambda x: 300 * x[0] ** 2)
+
+    for name in "draws.csv", "draws.csv.json":
+        shutil.copyfile(SAMPLES / name, tmp_path / name)
+    table = fdloc.ensemble(draw, 3, tmp_path / "draws.csv", count=1)
+    assert (tmp_path / "draws.csv").read_text().startswith((SAMPLES / "draws.csv").read_text())
+    exact = [eigenstates(Problem(draw(seed)), 1).eigenvalues[0] for seed in range(3)]
+    assert table["eigenvalue_1"] == pytest.approx(exact, rel=1e-8)

@@ -88,3 +88,16 @@ def test_a_cache_that_cannot_be_made(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("FDLOC_CACHE_DIR", str(tmp_path / "file" / "cache"))
     assert cached("a.txt", "key", lambda path: path.write_text("made")).read_text() == "made"
+
+
+def test_importing_firedrake_does_not_move_the_cache():
+    script = """
+import os
+from fdloc.runtime.cache import _folder
+os.environ.pop("XDG_CACHE_HOME", None)
+before = _folder()
+import firedrake
+assert _folder() == before
+"""
+    done = run("-c", script)
+    assert done.returncode == 0, done.stderr
