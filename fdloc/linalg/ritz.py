@@ -14,22 +14,6 @@ DEPENDENT: dict[type, float] = {np.float64: 1e-9, np.float32: 1e-3}
 """The squared sine of the angle below which a direction counts as dependent."""
 
 
-_GRADED = 1e6  # the ratio of two energies, from which rounding in the higher swamps the lower
-
-
-def _eigenpairs(stiffness: Array, basis: Array) -> tuple[Array, Array]:
-    """The pairs in an orthonormal basis. Low ones keep their digits beside those of high walls."""
-    values, vectors = np.linalg.eigh(basis.T @ stiffness @ basis)
-    if len(values) < 2 or abs(values[-1]) < _GRADED * np.abs(values[:2]).max():
-        return values, vectors
-    from scipy.linalg import eigh
-
-    # QR steps keep the small entries of a nearly diagonal matrix, if the large ones come first.
-    turned = basis @ vectors[:, ::-1]
-    values, turn = eigh(turned.T @ stiffness @ turned, driver="ev")
-    return values, vectors[:, ::-1] @ turn
-
-
 def orthonormalizer(mass: Array, norms: Array | None = None, dtype: type = np.float64) -> Array:
     """Coefficients, as columns, of an orthonormal basis for vectors with this Gram matrix.
 
@@ -47,7 +31,7 @@ def rayleigh_ritz(stiffness: Array, mass: Array, dtype: type = np.float64) -> tu
     if len(mass) == 1 and mass[0, 0] > 0:
         return stiffness[0] / mass[0], mass**-0.5
     basis = orthonormalizer(mass, dtype=dtype)
-    values, vectors = _eigenpairs(stiffness, basis)
+    values, vectors = np.linalg.eigh(basis.T @ stiffness @ basis)
     return values, basis @ vectors
 
 
@@ -100,7 +84,7 @@ def advance(
     whole = np.empty((size, size))
     whole[:known, :known] = last.projected
     whole[known:], whole[:, known:] = stiffness.T, stiffness
-    values, vectors = _eigenpairs(whole, basis)
+    values, vectors = np.linalg.eigh(basis.T @ whole @ basis)
     # `dense.combine` is most accurate near the identity.
     vectors *= np.copysign(1, vectors.diagonal())
     # P spans what the vectors have moved by, as far as that lies outside the new X.
