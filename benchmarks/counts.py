@@ -20,7 +20,7 @@ from fdloc.systems.snapshot import snapshot_of
 
 
 def judge(seed):
-    case, random = draw(seed, (3000, 6000, 18_000)[seed // 3 % 3]), np.random.default_rng(seed)
+    case, random = draw(seed, 20_000 if seed % 23 == 0 else 2000), np.random.default_rng(seed)
     problem, count = case.problem, int(random.choice([1, 1, 2, 3, 5, 12]))
     energy = case.energy_with(count, random)
     true, local = (
