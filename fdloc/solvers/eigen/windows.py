@@ -16,26 +16,21 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc import margins
-from fdloc.linalg.lobpcg import Lobpcg, residual_target
-from fdloc.linalg.pencil import dots, gram, random_block
-from fdloc.linalg.probe import state_below
 from fdloc.localization.driver import Growth, NotLocalized
-from fdloc.localization.local import LocalStates, WindowSystem
+from fdloc.localization.local import LocalStates
 from fdloc.localization.pool import Pool
 from fdloc.localization.seeds import Seed
 from fdloc.model.fields import GridFields, units
 from fdloc.model.lattice import Lattice
 from fdloc.model.windows import Directory, Window, volume
-from fdloc.runtime.arrays import Array
 from fdloc.runtime.sharing import shared_map
+from fdloc.solvers.eigen.one_window import Aim, converge, survey
 from fdloc.solvers.eigen.solution import Solution, Task
-from fdloc.systems.system import filling
 
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_MAX_STEPS = 80
 _MANY = 20  # states, from which a survey of the whole box costs far less than a global iteration
 _ROOM = {1: 30, 2: 300, 3: 3000}  # ε-cells for each state, below which windows cannot pay
 _STEP_OVERHEAD = 15_000  # Python's share of a step costs as much as this many nodes
@@ -65,15 +60,10 @@ class LowestStates:
         )
 
     @property
-    def _height(self) -> float:
-        return self._lattice.potential.height(self.level)
-
-    @property
-    def _ceiling(self) -> float:
-        """All states up to here are converged."""
-        if self._complete is not None:
-            return max(self._complete, self.level)
-        return self.level + self.margin * self._height
+    def _aim(self) -> Aim:
+        height = self._lattice.potential.height(level := self.level)
+        ceiling = level + self.margin * height if self._complete is None else self._complete
+        return Aim(self._task, level, height, max(ceiling, level), self.crowded)
 
     def resume(self) -> tuple[float, list[Growth]] | None:
         earlier, lattice = self._task.earlier, self._lattice
@@ -97,7 +87,7 @@ class LowestStates:
             near = directory.meeting(lattice.on(windows[k]).nodes)
             others = [number for j in near if j != k for number in numbers[held[j]]]
             parts = (replace(fields, mixes=units(each)) for each in (numbers[held[k]], others))
-            return self._converge(windows[k], *parts)
+            return converge(self._lattice.on(windows[k]), self._aim, *parts)
 
         return math.inf, self._review(self._solve(refine, windows, [1.0] * len(windows)))
 
@@ -118,21 +108,26 @@ class LowestStates:
         if covered > volume(self._lattice.window):  # a band shows in the very first window
             widest = 10 + 10 * self._count * max(map(volume, windows)) / covered
         widths = [2.0] * len(windows)
-        members = self._solve(lambda k: self._survey(windows[k], widest), windows, widths)
+        members = self._solve(
+            lambda k: survey(self._lattice.on(windows[k]), self._aim, widest), windows, widths
+        )
         return self._review([each for each in members if each and (each.lowest <= screened).any()])
 
     def enlarge(self, windows: list[Window]) -> list[Growth]:
         pool, own, distinct = self._pool, self._rough, self._distinct
         assert pool is not None
-        lift = margins.WINDOW_LIFT * self._height
+        lift = margins.WINDOW_LIFT * self._aim.height
         low = set(distinct[pool.values[distinct] < self.level + lift].tolist())
 
         def refine(k: int) -> LocalStates:
             limit = pool.values[own[k]].max() + lift if self.crowded else math.inf
             near = (j for j in pool.touching(windows[k]) if j in low and j not in own[k])
             others = [j for j in near if pool.values[j] < limit]
-            return self._converge(
-                windows[k], pool.fields(units(own[k])), pool.fields(units(others))
+            return converge(
+                self._lattice.on(windows[k]),
+                self._aim,
+                pool.fields(units(own[k])),
+                pool.fields(units(others)),
             )
 
         density = len(low) / volume(self._lattice.window)
@@ -154,7 +149,7 @@ class LowestStates:
         count = task.count if task.below is None else len(self._wanted)
         found = Solution(*self._pool.combined(self._wanted, count), "windows", True)
         short, found = len(found.values) < count, found.under(task.below)
-        if short or (found.residuals > 2 * self._targets(found.values)).any():
+        if short or (found.residuals > 2 * self._aim.targets(found.values)).any():
             raise NotLocalized("the states mix across windows")
         task.record("ritz", found.values, len(self._wanted))
         return found
@@ -178,8 +173,8 @@ class LowestStates:
             self.level = energies[task.count - 1]
         task.record("windows", energies, len(distinct))
         lowest = np.concatenate([each.lowest for each in members])
-        self._wanted = wanted = distinct[lowest[distinct] <= self._ceiling]
-        targets = self._targets(pool.values)
+        self._wanted = wanted = distinct[lowest[distinct] <= self._aim.ceiling]
+        targets = self._aim.targets(pool.values)
         rough = wanted[np.hypot(pool.inner, pool.rim)[wanted] > targets[wanted]]
         # The states of a cut well go their own ways. A window for all would be far larger.
         starts = np.unique(rough if self.crowded else pool.owner[rough], return_index=True)[1]
@@ -190,11 +185,6 @@ class LowestStates:
             own = pairs - pool.rows[owner].start
             growing.append(Growth(members[owner], own, 0.5 * targets[pairs], usual))
         return growing
-
-    def _targets(self, values: Array) -> Array:
-        """Residual norms that meet the tolerance, if all other states exceed the ceiling."""
-        scale, gap = self._task.scale(values), self._ceiling - np.minimum(values, self.level)
-        return residual_target(self._task.tol, scale, np.minimum(gap, scale))
 
     def _global_cost(self) -> float:
         """The ε-cells of the box, times the width of a global iteration's block, or its square."""
@@ -226,85 +216,3 @@ class LowestStates:
             return solver(k)
 
         return shared_map(self._comm, reported, range(len(windows)), costs)
-
-    def _survey(self, window: Window, widest: float) -> LocalStates | None:
-        """The states of a window that may be wanted, or else its lowest one, if it has any."""
-        system, count = WindowSystem(self._lattice.on(window)), self._task.count
-        if not system.unknowns:
-            return None
-        precondition = system.preconditioner(shift := (usual := self.level - 0.15 * self._height))
-        block = Lobpcg(system, precondition(system.free[None].astype(float)))
-        for step in range(5 * _MAX_STEPS):
-            if not block.fresh:
-                block.measure()
-            values, width = block.values, len(block.values)
-            full = width >= count and self._task.below is None
-            top = min(self.level, values[count - 1]) if full else self.level
-            margin = margins.WINDOW_LIFT * self._lattice.potential.height(top)
-            rough = block.residuals > margins.SURVEY_RESIDUAL * np.maximum(
-                np.abs(values - top), margin
-            )
-            if values[0] < usual - self._height:  # a spike, which needs shifts of its own
-                suited = min(values[rough].min(initial=np.inf) - margin, usual)
-                if abs(suited - shift) > 0.3 * (usual - suited) + margin or not rough.any():
-                    filled = filling(system, block.x, values, shift := suited)
-                    precondition = system.preconditioner(shift, filled, precondition)
-            if rough.any():
-                block.step(precondition, rough)
-                continue
-            low = int(np.count_nonzero(values < top + margins.SURVEY_BLOCK * margin))
-            lifted = block.mass_images(low)
-            lifted *= np.sqrt(top + 10 * margin - values[:low, None])
-            missed = state_below(system, precondition, top + margin, system.floor, lifted, step)
-            if missed is None:
-                kept = slice(max(low, 1))
-                return system.measure(block.x[kept], values[kept], block.residuals[kept])
-            if width > widest:
-                raise NotLocalized("a window holds too many states")
-            # A valley with two states tends to have more.
-            noise = random_block(system, min(width // 2, system.unknowns - width), step + 1000)
-            block = Lobpcg(system, np.vstack([block.x, missed, precondition(noise)]))
-        raise NotLocalized("a window converges slowly")
-
-    def _converge(self, window: Window, states: GridFields, rest: GridFields) -> LocalStates:
-        """Iterate until the residuals of some states are small, or far below the rim's.
-
-        The new pairs take the place of the old ones, so none of those may get lost. A state leaves
-        the block only for a lower one. So whatever of the start has left is put back, until the
-        block reaches above all wanted states. What leaves then was no state, but a shred.
-        """
-        system = WindowSystem(self._lattice.on(window))
-        # Other wells that the window has reached must be in the block, or they would creep in.
-        start = system.vectors(states)
-        others = system.vectors(rest, least=0.8 if self.crowded else 0.1)
-        block, marks = Lobpcg(system, np.vstack([start, others])), system.apply(start)[1]
-        rim, precondition = np.zeros(len(block.values)), None
-        least = margins.SAME_STATE * dots(system, start, marks)
-        for step in range(1, 3 * _MAX_STEPS):
-            if not block.fresh:
-                block.measure()
-            values, squares = block.values, gram(system, block.x, marks) ** 2
-            shares, more = squares.sum(axis=1), None
-            own = shares >= min(0.1, shares.max())
-            precondition = precondition or system.preconditioner(
-                values[own][0] - 0.05 * self._height
-            )
-            # The other states only have to be told apart from these, and high ones from all wanted.
-            apart = 0.3 * np.abs(values[:, None] - values[own]).min(axis=1)
-            apart = np.maximum(apart, 0.3 * (values - self._ceiling) * self.crowded)
-            targets = np.maximum(0.6 * self._targets(values), apart)
-            if values[-1] <= self._ceiling and (leaving := squares.sum(axis=0) < least).any():
-                more = start[leaving]
-            elif (block.residuals <= np.maximum(targets, 0.2 * rim)).all() or step % 6 == 0:
-                found = system.measure(block.x[own], values[own], block.residuals[own])
-                rim[own] = found.rim
-                if (block.residuals <= np.maximum(targets, 0.2 * rim)).all():
-                    return found
-            if more is None:
-                block.step(precondition, block.residuals > 0.5 * np.maximum(targets, 0.2 * rim))
-                if step % 25 == 0:  # a state just outside the block is holding it back
-                    more = precondition(random_block(system, 2, step))
-            if more is not None:
-                block = Lobpcg(system, np.vstack([block.x, more]))
-                rim = np.zeros(len(block.values))
-        raise NotLocalized("a window converges slowly")
