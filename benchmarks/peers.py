@@ -133,7 +133,7 @@ def inertia(matrix):
 
     def run():
         pc.setUp()
-        return pc.getFactorMatrix().getInertia()[0]
+        return pc.getFactorMatrix().getMumpsInfog(12)
 
     return run
 
