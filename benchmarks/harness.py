@@ -3,7 +3,6 @@
 import importlib
 import json
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -86,5 +85,6 @@ if __name__ == "__main__":
     script, name, arguments = json.loads(sys.argv.pop())
     found = getattr(importlib.import_module(script), name)(*arguments)
     if os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == "0":
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        # getrusage would also report the peak of the parent process.
+        peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e6
         print(json.dumps(found | {"gb": peak}, default=lambda array: array.tolist()))

@@ -55,7 +55,7 @@ def nearest_states(
     rows = system.rows()
     energy = _within(system, rows, energy, task.floor)
     found, offset = np.empty((0, system.size)), _OFFSET * float(task.scale(energy))
-    wanted, accuracy = count + 2, min(0.01 * math.sqrt(task.tol), 1e-5)
+    wanted, accuracy = count + 1, min(0.01 * math.sqrt(task.tol), 1e-5)
     for attempt in range(_ATTEMPTS):
         factor = Factor(system, energy + offset, rows)
         if not factor.below and not attempt:
