@@ -3,7 +3,7 @@
 Usage: python benchmarks/degrees.py [discrete] [accuracy] [large]
 
 "accuracy" saves accuracy.png. Its errors are the largest of five eigenvalues, against degree 12 on
-cells halved twice. The peer's eigensolve is timed alone, and it is spared any error estimate.
+cells halved once. The peer's eigensolve is timed alone, and it is spared any error estimate.
 """
 
 import sys
@@ -56,7 +56,7 @@ def discrete():
 
 
 def accuracy(name="uniform-2d"):
-    exact = fdloc.eigenstates(fdloc.Problem(values_of(name), 2, degree=12), tol=1e-12).eigenvalues
+    exact = fdloc.eigenstates(fdloc.Problem(values_of(name), 1, degree=12), tol=1e-12).eigenvalues
 
     def ours(*arguments):
         return isolated(run_fdloc, name, *arguments)
@@ -70,7 +70,7 @@ def accuracy(name="uniform-2d"):
         for a, b in zip(linear, linear[1:], strict=False)
     ]
     degrees = {p: ours(p, 0, max(0.02 / p**8, 1e-11)) for p in (2, 3, 4, 5, 6, 8, 10, 12)}
-    tolerances = {f"1e-{k}": ours(1, 0, 10.0**-k, True) for k in (4, 6, 7, 8)}
+    tolerances = {f"1e-{k}": ours(1, 0, 10.0**-k, True) for k in (6, 7, 8)}
     peer = {p: isolated(run_peer, name, p) for p in (2, 3, 4, 5, 6)}
     halved = {p: isolated(run_peer, name, p, 1) for p in (3,)}
     curves = {
@@ -80,18 +80,18 @@ def accuracy(name="uniform-2d"):
         "SLEPc with CHOLMOD at degree p": peer,
     }
     figure, (axes,) = fdloc.plots.panels(1)
-    figure.set_size_inches(7, 4.2)
+    figure.set_size_inches(7, 4.6)
     for (label, runs), style in zip(curves.items(), ("o-", "D-", "^--", "s-"), strict=True):
         points = [(run["seconds"], error(run["values"], exact)) for run in runs.values()]
         (line,) = axes.loglog(*np.transpose(points), style, label=label, markersize=5)
-        left = style == "o-"
+        left = style == "D-"
         place = {"textcoords": "offset points", "ha": "right" if left else "left", "va": "center"}
         for mark, point in zip(runs, points, strict=True):
             axes.annotate(mark, point, (-7 if left else 7, 0), color=line.get_color(), **place)
     axes.set(xlabel="seconds on one core", ylabel="relative error against the continuum")
     axes.margins(x=0.08)
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     fdloc.plots.save(figure, "accuracy.png")
     header(f"to an error of {TARGET:g}", "degree", "time", "true error")
     enough = [(p, run) for each in (peer, halved) for p, run in each.items()]
