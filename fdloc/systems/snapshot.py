@@ -10,6 +10,7 @@ from fdloc.model.model import Model
 from fdloc.model.problem import Problem, require_unknowns, solvable
 from fdloc.model.roughness import Roughness
 from fdloc.model.scale import Scale
+from fdloc.runtime import memory
 from fdloc.runtime.parallel import from_first_rank
 from fdloc.systems.stencil.system import StencilSystem
 from fdloc.systems.system import System
@@ -30,6 +31,7 @@ class Snapshot:
     """
 
     def __init__(self, model: Model) -> None:
+        memory.reuse_freed()
         self.model, self.comm, self.lattice = model, model.comm, model.lattice()
         if self.lattice is None:
             floor = attained = self._survey.floor

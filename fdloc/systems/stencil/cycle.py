@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -52,6 +51,7 @@ class StencilLevel:
         # Down to the ε-level, the coarser grids' functions vanish on the walls by themselves.
         self._leaks = self._open is not None and grid.refinements == 0
         self._weigh()
+        self._scaling, self._padded = address(self._weights), grid.layout.fills
         self._stale = False  # whether the halo of x is out of date
         self._coarse_size = 0 if coarser is None else coarser.layout.size
         if coarser is not None:
@@ -61,6 +61,8 @@ class StencilLevel:
         """Take new work arrays for so many vectors."""
         arrays, dtype = min(len(self._sweeps) + 1, 3), self._operator.dtype
         self._work: list[Block] = list(np.zeros((arrays, vectors, self._layout.size), dtype))
+        # On a window the calls cost more than the sweeps, so the addresses are kept at hand.
+        self._places = [*map(address, self._work)]
         self._restricted: Block = np.empty((vectors, self._coarse_size), dtype)
 
     def load(self, values: Array) -> None:
@@ -72,15 +74,18 @@ class StencilLevel:
         x = self._work[0][: len(b)]
         np.multiply(b, self._weights, x)
         self._stale = False
-        return self._iterate(b, x, 1)
+        return self._iterate(b, x, 1) if len(self._sweeps) > 1 else x
 
     def smooth(self, b: Block, x: Block) -> Block:
         return self._iterate(b, x, 0)
 
     def coarse_residual(self, b: Block, x: Block) -> Block:
         residual, restricted = self._work[1][: len(b)], self._restricted[: len(b)]
-        self._layout.unfill(residual)
-        self._sweep(self._operator.kernels.residual, b, x, address(residual))
+        if self._padded:
+            self._layout.unfill(residual)
+            self._fill(x)
+        operator = self._operator
+        operator.kernels.residual(operator.handle, len(b), address(b), *self._places[:2])
         if self._leaks:
             residual *= self._open
         self._transfer.restrict(residual, restricted)
@@ -106,20 +111,24 @@ class StencilLevel:
 
         x and the result are in the first work array, and x's past is in the last.
         """
-        work, weights, first = self._work, address(self._weights), self._sweeps[0][0]
+        work, places, first, count = self._work, self._places, self._sweeps[0][0], len(b)
+        smooth, fixed = self._operator.kernels.smooth, (self._operator.handle, count, address(b))
         for k, (step, momentum) in enumerate(self._sweeps[done:]):
-            previous, past = (work[-1], momentum) if k else (x, 0.0)
+            if self._padded:
+                self._fill(work[0][:count])
+            previous, past = (places[-1], momentum) if k else (places[0], 0.0)
+            smooth(
+                *fixed, places[0], self._scaling, previous, step / first, momentum, past, places[1]
+            )
             work.append(work.pop(0))
-            more = weights, address(previous), step / first, momentum, past, address(work[0])
-            self._sweep(self._operator.kernels.smooth, b, x, *more)
-            x, self._stale = work[0][: len(b)], True
-        return x
+            places.append(places.pop(0))
+            self._stale = True
+        return work[0][:count]
 
-    def _sweep(self, kernel: Any, b: Block, x: Block, *more: float) -> None:
+    def _fill(self, x: Block) -> None:
         if self._stale:
             self._layout.exchange(x)
         self._layout.wrap(x)
-        kernel(self._operator.handle, len(b), address(b), address(x), *more)
 
 
 def _averaged(values: Array, shape: tuple[int, ...]) -> Array:

@@ -30,6 +30,8 @@ class Layout:
         split = comm.size > 1
         self._wrapped = [a for a, wraps in enumerate(periodic) if wraps and (a or not split)]
         self._filled = [0] * split + self._wrapped
+        self.fills = bool(self._filled)
+        """Whether `fill` has anything to do."""
         # The ranks below and above, by the step that leads to them.
         self.neighbours = {
             step: (comm.rank + step) % comm.size

@@ -146,7 +146,8 @@ class Transfer:
 
     def prolong(self, coarse: Block, fine: Block) -> None:
         """Add P·coarse to `fine`, in 2D and 3D to its halo as well. Leaves `coarse` filled."""
-        self._coarse.fill(coarse)
+        if self._coarse.fills:
+            self._coarse.fill(coarse)
         self._kernels.prolong(self._handle, len(fine), address(coarse), address(fine), self._room)
 
     def restrict(self, fine: Block, coarse: Block) -> None:
