@@ -119,6 +119,8 @@ def inside(A, M, energy, count):
         eps.getOperators()[0].setOption(PETSc.Mat.Option.SPD, False)
         eps.getST().getKSP().getPC().setFactorSolverType("mumps")
 
+    PETSc.Options()["st_mat_mumps_icntl_7"] = 2  # the ordering that is quickest in 2D
+
     run = _slepc(configure, A, M, [], count)
     return lambda: sorted(run(), key=lambda value: abs(value - energy))[:count]
 
@@ -130,6 +132,7 @@ def inertia(matrix):
     pc.setOperators(matrix)
     pc.setType("cholesky")
     pc.setFactorSolverType("mumps")
+    PETSc.Options()["mat_mumps_icntl_7"] = 2
 
     def run():
         pc.setUp()

@@ -17,7 +17,7 @@ def draw(strength, cells, seed):
     return fdloc.Potential(values, cells)
 
 
-def main(cells=40, draws=20, strengths=(4, 10, 15, 20, 30, 50, 100)):
+def main(cells=40, draws=20, strengths=(3, 5, 7, 9, 12, 16, 30)):
     found = []
     with TemporaryDirectory(dir=".") as own:
         folder = Path(MPI.COMM_WORLD.bcast(own))
@@ -39,10 +39,12 @@ def main(cells=40, draws=20, strengths=(4, 10, 15, 20, 30, 50, 100)):
         left.axhline(mean, color=colour, label=name)
         right.plot(r, density, color=colour)
         label = f"disorder {strengths[k]}"
-        right.hist(found[k].ratios, 10, (0, 1), density=True, color=colour, alpha=0.3, label=label)
-    left.set(xscale="log", xlabel=r"width of $V \varepsilon^2$", ylabel="mean ratio of gaps")
+        right.hist(
+            found[k].ratios, 10, range=(0, 1), density=True, color=colour, alpha=0.3, label=label
+        )
+    left.set(xlabel=r"width of $V \varepsilon^2$", ylabel="mean ratio of gaps")
     right.set(xlabel="ratio of neighbouring gaps", ylabel="density")
-    left.legend(loc="center left")
+    left.legend(loc="center right")
     right.legend()
     plots.save(figure, "level_statistics.png")
     return ratios

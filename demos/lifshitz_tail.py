@@ -9,7 +9,7 @@ from fdloc import plots
 def main(level=20):
     problem = fdloc.Problem(fdloc.potentials.uniform(1, level, seed=0), refinements=1)
     lowest = fdloc.eigenstates(problem, 1).eigenvalues[0]
-    energies = np.geomspace(1.001 * lowest, 2.2 * 4**level, 16)
+    energies = np.geomspace(1.001 * lowest, 2.2 * 4**level, 12)
     counts = fdloc.count_states(problem, energies)
     estimates = np.sort(fdloc.landscapes.wells(problem).estimates)
 

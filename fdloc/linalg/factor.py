@@ -15,7 +15,8 @@ _HEADROOM = (50, 400, 3000, 25_000, 200_000)  # per cent, for the pivots that in
 _BAND = 250  # entries, up to which LAPACK's band factorization beats MUMPS
 
 # MUMPS' numbers for its controls (ICNTL), its reports (INFOG) and its errors.
-_SERIAL_ROOT, _WORKSPACE, _DETECT_NULL = 13, 14, 24
+_ORDERING, _SERIAL_ROOT, _WORKSPACE, _DETECT_NULL = 7, 13, 14, 24
+_LEAST_FILL = 2  # an ordering, which in 1D and 2D takes far less time than dissection can save
 _STATUS, _NEGATIVE_PIVOTS, _NULL_PIVOTS = 1, 12, 28
 _SINGULAR, _CRAMPED, _NO_MEMORY = (-6, -10), (-8, -9, -17, -20), (-5, -7, -13, -19)
 
@@ -49,12 +50,12 @@ def petsc_matrix(rows: Any, comm: MPI.Comm) -> Any:
     return matrix
 
 
-def ldlt(matrix: Any) -> Any:
+def ldlt(matrix: Any, dim: int = 3) -> Any:
     """A PETSc PC that solves with a symmetric matrix, which may be indefinite or singular."""
     # Null pivots are sought only where there is one, as the search also discards tiny true ones.
     headrooms, singular = list(_HEADROOM), False
     while True:
-        pc = _attempt(matrix, headrooms[0], singular)
+        pc = _attempt(matrix, headrooms[0], singular, dim)
         if (code := pc.getFactorMatrix().getMumpsInfog(_STATUS)) >= 0:
             return pc
         pc.destroy()  # PETSc never runs MUMPS again on a factor that has failed
@@ -69,7 +70,7 @@ def ldlt(matrix: Any) -> Any:
             raise RuntimeError(message)
 
 
-def _attempt(matrix: Any, headroom: int, singular: bool) -> Any:
+def _attempt(matrix: Any, headroom: int, singular: bool, dim: int) -> Any:
     from fdloc.runtime.backend import PETSc
 
     PETSc.garbage_cleanup(matrix.comm)  # or earlier parallel factors would stay in memory
@@ -84,6 +85,8 @@ def _attempt(matrix: Any, headroom: int, singular: bool) -> Any:
     factor.setMumpsIcntl(_SERIAL_ROOT, 1)  # ScaLAPACK on the root front leaves its pivots uncounted
     factor.setMumpsIcntl(_WORKSPACE, headroom)
     factor.setMumpsIcntl(_DETECT_NULL, int(singular))
+    if dim == 1 or (dim == 2 and matrix.size[0] < 2e6):
+        factor.setMumpsIcntl(_ORDERING, _LEAST_FILL)
     pc.setUp()
     if (root := factor.getMumpsIcntl(_SERIAL_ROOT)) != 1:
         raise ValueError(
@@ -92,11 +95,11 @@ def _attempt(matrix: Any, headroom: int, singular: bool) -> Any:
     return pc
 
 
-def inertia(rows: Any) -> tuple[int, int]:
+def inertia(rows: Any, dim: int) -> tuple[int, int]:
     """The numbers of negative and zero eigenvalues of a symmetric matrix in SciPy's CSR format."""
     if not rows.shape[0]:
         return 0, 0
-    pc = ldlt(matrix := petsc_matrix(rows, MPI.COMM_SELF))
+    pc = ldlt(matrix := petsc_matrix(rows, MPI.COMM_SELF), dim)
     below, at = map(pc.getFactorMatrix().getMumpsInfog, (_NEGATIVE_PIVOTS, _NULL_PIVOTS))
     pc.destroy()
     matrix.destroy()
@@ -149,7 +152,7 @@ class Factor:
         reserve_factor(system.unknowns, system.dim, system.couplings, system.comm.size)
         a, m = rows or system.rows()
         matrix = petsc_matrix(a - shift * m, system.comm)
-        self._free, self.pc = system.free, ldlt(matrix)
+        self._free, self.pc = system.free, ldlt(matrix, system.dim)
         factor = self.pc.getFactorMatrix()
         self.below = int(factor.getMumpsInfog(_NEGATIVE_PIVOTS))
         self.at = int(factor.getMumpsInfog(_NULL_PIVOTS))

@@ -73,11 +73,13 @@ def local_count(
         known = int(np.sum(peaks.searchsorted(own, "right") - peaks.searchsorted(own)))
         forms = WellForms(lattice, cells, energy)
         relaxed = forms.relaxed(envelope, marked)
-        most = 0 if not known and definite(relaxed) else sum(inertia(relaxed))
+        most = 0 if not known and definite(relaxed) else sum(inertia(relaxed, len(shape)))
         if most <= known:
             return _Well(cells, known, most, most)
         clamped = forms.clamped()
-        return _Well(cells, known, 0 if definite(clamped) else inertia(clamped)[0], most)
+        return _Well(
+            cells, known, 0 if definite(clamped) else inertia(clamped, len(shape))[0], most
+        )
 
     while len(waiting):
         if np.count_nonzero(marked) > 0.7 * marked.size:

@@ -73,7 +73,11 @@ class MatrixSystem(Pencil):
                 shifts = [shifts[0], known] if known < shift - 2 * step else [known]
             for tried in shifts:
                 entries = self._shifted(tried, density)
-                found = solver if tried == known else _definite(last.with_entries(entries[-1]))
+                found = (
+                    solver
+                    if tried == known
+                    else _definite(last.with_entries(entries[-1]), self.dim)
+                )
                 if found:
                     break
             solver = found
@@ -108,7 +112,9 @@ class MatrixSystem(Pencil):
         last, lowest = self._stage.stages()[-1], self.floor - self._scale.least
         if lowest < -100 * (step := self._scale.kinetic + self._scale.least):
             for shift in _descending(-step, step, lowest):
-                if _definite(last.with_entries(last.rows[0].data - shift * last.rows[1].data)):
+                if _definite(
+                    last.with_entries(last.rows[0].data - shift * last.rows[1].data), self.dim
+                ):
                     return max(2 * shift, lowest)
         return lowest
 
@@ -133,9 +139,9 @@ def _descending(first: float, step: float, last: float) -> Iterator[float]:
     yield last
 
 
-def _definite(matrix: Any) -> Any:
+def _definite(matrix: Any, dim: int) -> Any:
     """A PC that solves with a matrix, or None if that has negative eigenvalues."""
-    solver = ldlt(matrix)
+    solver = ldlt(matrix, dim)
     return solver if solver.getFactorMatrix().getMumpsInfog(12) == 0 else None
 
 

@@ -41,7 +41,7 @@ def test_on_the_whole_box_both_forms_are_the_true_one(seed):
     exact = np.linalg.eigvalsh((case.A - energy * case.M).toarray()) / np.prod(lattice.fine.spacing)
     for matrix in forms.relaxed(1.0 * everywhere, everywhere), forms.clamped():
         assert np.linalg.eigvalsh(matrix.toarray()) == pytest.approx(exact, rel=1e-9, abs=1e-9)
-        assert inertia(matrix) == (np.sum(exact < 0), 0)
+        assert inertia(matrix, lattice.box.dim) == (np.sum(exact < 0), 0)
 
 
 def withheld(problem, count, lost):

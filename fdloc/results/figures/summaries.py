@@ -84,7 +84,7 @@ def levels_figure(table: Array) -> Figure:
     r = np.linspace(0, 1, 100)
     if len(found.ratios):
         bins = min(max(round(len(found.ratios) ** (1 / 3)), 4), 25)
-        gaps.hist(found.ratios, bins, (0, 1), density=True, color="0.7", edgecolor="white")
+        gaps.hist(found.ratios, bins, range=(0, 1), density=True, color="0.7", edgecolor="white")
     gaps.plot(r, 2 / (1 + r) ** 2, label=f"Poisson, {POISSON:.3f}")
     gaps.plot(r, 6.75 * (r + r**2) / (1 + r + r**2) ** 2.5, label=f"repulsion, {REPULSION:.3f}")
     mean = f"mean {found.ratio:.3f} ± {found.ratio_error:.3f}" if len(found.ratios) else "no gaps"

@@ -52,7 +52,7 @@ class Census:
         def counted(window: Window) -> tuple[int, float]:
             a, m = StencilSystem(lattice.on(window)).rows()
             matrix, share = a - self.energy * m, _weyl(lattice, window, self.energy).sum()
-            return 0 if definite(matrix) else inertia(matrix)[0], float(share)
+            return 0 if definite(matrix) else inertia(matrix, len(window))[0], float(share)
 
         found, shares = np.transpose(shared_map(snapshot.comm, counted, windows, [1] * _SAMPLES))
         if found.sum() <= _FEW:
