@@ -128,15 +128,15 @@ def _ranked(
 ) -> tuple[int, int, Array]:
     """The first one's rank, how many nearer states are missing, and each one's gap to the unknown.
 
-    The counts lie beyond the wanted states if others are known there. If those are tied with the
-    farthest, the counts lie just inside it, and any of the tied states will do.
+    The counts lie just short of the next known state. If that is tied with the farthest wanted one,
+    they lie just inside both, and any of the tied states will do.
     """
     slack = max(task.tol, 1e-12) * float(task.scale(values[own]).min())
     distances = np.abs(values - energy)
-    reach, beyond = distances[own].max(), np.sort(distances)
-    steps = np.diff(beyond := beyond[beyond >= reach])
-    if steps.max(initial=0) > 4 * slack:
-        radius = beyond[steps.argmax()] + 0.9 * steps.max()
+    reach = distances[own].max()
+    others = np.delete(distances, own)
+    if len(others) and others.min() > reach + 4 * slack:
+        radius = 0.1 * reach + 0.9 * others.min()
     else:
         radius = farthest(reach - slack * np.linspace(0.5, 1, 16), distances)
     ends = energy - radius, energy + radius
