@@ -215,3 +215,12 @@ def nearest_points(points: Any, wanted: Any) -> tuple[Any, Any]:
 
     origin = points.min(axis=0) - np.ptp(points)
     return KDTree(points - origin).query(wanted - origin)
+
+
+def hold_world() -> None:
+    """Keep PETSc's inner copy of the world alive, by an object that is never freed. Collective.
+
+    A rank frees that copy with its last object. If only some have, they make a new one in the
+    clean-up at exit, and wait for the others for ever.
+    """
+    PETSc.Vec().create(PETSc.COMM_WORLD).incRef()

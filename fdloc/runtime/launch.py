@@ -57,3 +57,4 @@ def prepare_ranks(always: bool = False) -> None:
 def _start() -> None:
     backend = import_module("fdloc.runtime.backend")
     import_module("fdloc.runtime.memory").divide_among(backend.fd.COMM_WORLD)
+    backend.hold_world()

@@ -64,3 +64,15 @@ def test_a_pending_receive_gets_none_of_fdlocs_messages(tmp_path):
 def test_an_ensemble_needs_a_communicator(tmp_path, comm):
     with pytest.raises(TypeError, match="comm must be"):
         fdloc.ensemble(np.ones, [8], tmp_path / "draws.csv", comm=comm)
+
+
+def test_ranks_end_although_one_has_freed_its_last_petsc_object():
+    script = """
+import fdloc
+from petsc4py import PETSc
+numbers = PETSc.IS().createGeneral([0], comm=PETSc.COMM_WORLD)
+if PETSc.COMM_WORLD.rank == 0:
+    numbers.destroy()
+"""
+    done = run("-c", script, ranks=2)
+    assert done.returncode == 0 and not done.stderr
