@@ -17,16 +17,8 @@ from reference import both
 from tensor import on_a_line, sums
 
 import fdloc
+from fdloc.model.gallery import FAMILIES
 
-FAMILIES = (
-    "uniform",
-    "checkerboard",
-    "tensorized",
-    "speckle",
-    "periodic",
-    "quasiperiodic",
-    "bumps",
-)
 LEVELS = {1: (5, 8, 11), 2: (3, 4, 5, 7), 3: (2, 3)}
 NOISE = 2e-11  # of the references
 
@@ -67,7 +59,7 @@ def finer(potential, states, boundary):
 
 def judge(seed):
     random = np.random.default_rng(seed)
-    family, dim = FAMILIES[seed % 7], (1, 2, 2, 3, 2)[seed % 5]
+    family, dim = [*FAMILIES][seed % len(FAMILIES)], (1, 2, 2, 3, 2)[seed % 5]
     level = LEVELS[dim][0] if family == "periodic" else int(random.choice(LEVELS[dim]))
     tol = 10.0 ** -int(random.integers(3, 7 if dim == 3 else 9))
     beta = float(random.choice([0.5, 5, 5, 5, 20, 200][: 6 - (dim == 3)])) * 4.0**level

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fdloc.linalg.factor import Factor, reserve_factor
+from fdloc.linalg.factor import Factor
 from fdloc.localization.counting import local_count
 from fdloc.model.problem import Problem, model_of
 from fdloc.runtime import checks
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import one_thread
+from fdloc.solvers.eigen.certify import reserve_global_count
 from fdloc.solvers.review import too_high
 from fdloc.systems.snapshot import Snapshot
 
@@ -47,7 +48,7 @@ def count_states(problem: Problem, energies: Any) -> Array:
             if lattice and not rows and (found := local_count(lattice, energy, comm)):
                 counts[k] = found.most
             else:
-                reserve_factor(model.unknowns, model.dim, model.domain.element.couplings, comm.size)
+                reserve_global_count(snapshot)
                 rows = rows or snapshot.system.rows()
                 counts[k] = Factor(snapshot.system, energy, rows).below
             logger.debug("energy %d of %d: %d states below it", k + 1, len(levels), counts[k])

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fdloc.linalg.factor import Factor, petsc_matrix, reserve_factor
+from fdloc.linalg.factor import Factor, petsc_matrix
 from fdloc.linalg.lobpcg import Lobpcg, reserve
 from fdloc.linalg.pencil import random_block
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.backend import PETSc, SLEPc
+from fdloc.solvers.eigen.certify import reserve_global_count
 from fdloc.solvers.eigen.inertia import global_counter, missing_states
 from fdloc.solvers.eigen.solution import Solution, Task
 from fdloc.systems.snapshot import Snapshot
@@ -25,8 +26,7 @@ def solve_with_slepc(snapshot: Snapshot, task: Task) -> Solution:
     Krylov methods can miss a copy of a repeated eigenvalue. So an inertia count checks the
     result, at the price of a second factorization.
     """
-    model = snapshot.model
-    reserve_factor(model.unknowns, model.dim, model.domain.element.couplings, model.comm.size)
+    reserve_global_count(snapshot)
     system = snapshot.assembled()
     reserve(system, task.count + 5)
     if system.unknowns <= 3 * task.count + 40:  # no room for a Krylov space: take all vectors
