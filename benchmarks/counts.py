@@ -3,8 +3,8 @@
 Usage: [mpiexec -n N] python benchmarks/counts.py [DRAWS [FIRST_SEED]]
 
 Each draw of tests/odd.py gets `count_states` at an energy in its tail. Then in turn it gets
-`certify=True`, `below` or `near`. A value is wrong unless the counts put an eigenvalue of its rank
-within the tolerance.
+`certify=True`, `below` or `near`. Every other draw has a, ρ and mixed boundaries. A value is wrong
+unless the counts put an eigenvalue of its rank within the tolerance.
 """
 
 import sys
@@ -20,7 +20,8 @@ from fdloc.systems.snapshot import snapshot_of
 
 
 def judge(seed):
-    case, random = draw(seed, 20_000 if seed % 23 == 0 else 2000), np.random.default_rng(seed)
+    size, random = 20_000 if seed % 23 == 0 else 2000, np.random.default_rng(seed)
+    case = draw(seed, size, general=seed % 2 == 1)
     problem, count = case.problem, int(random.choice([1, 1, 2, 3, 5, 12]))
     energy = case.energy_with(count, random)
     true, local = (

@@ -25,6 +25,7 @@ _HOMES = {
     "landscape": "solvers.landscapes",
     "level_statistics": "results.statistics",
     "load": "results.result",
+    "overlaps": "results.products",
     "read_potential": "model.readers.files",
 }
 _MODULES = ["landscapes", "plots", "potentials", "starts"]

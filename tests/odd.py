@@ -52,8 +52,35 @@ def _values(kind, shape, height, random):
     return values
 
 
-def draw(seed, unknowns=20_000, comm=MPI.COMM_SELF):
-    """A problem of about so many unknowns, on cells with sides near 1."""
+def coefficient(random, shape, lengths):
+    """An a or a ρ: for fdloc, for the reference, and its bounds."""
+    kind, contrast = random.integers(7), random.choice([2.0, 4, 4, 30, 1000])
+    unit = random.choice([1, 1, 0.03, 20])
+    if kind < 2:
+        return (unit ** float(kind),) * 4
+    shares = random.random(shape)
+    if kind == 3:  # two materials
+        shares = 1.0 * (shares < random.choice([0.1, 0.5, 0.9]))
+    elif kind == 4:  # layers
+        shares = np.broadcast_to(shares[..., :1] if len(shape) > 1 else shares, shape)
+    cells = unit * contrast ** (shares - np.median(shares))
+    if kind < 5:
+        return cells, cells, cells.min(), cells.max()
+    k, size = random.uniform(0.05, 2, len(shape)).tolist(), unit * float(contrast) ** 0.5
+    in_ufl, formula = both(
+        lambda m, x: 0.2 * unit + size * m.sin(sum(k[a] * x[a] for a in range(len(k)))) ** 2
+    )
+    if kind == 5:
+        return in_ufl, formula, 0.2 * unit, 0.2 * unit + size
+    given = fdloc.Potential(cells, lengths) + in_ufl
+    return given, (cells, formula), cells.min(), cells.max() + 0.2 * unit + size
+
+
+def draw(seed, unknowns=20_000, comm=MPI.COMM_SELF, general=False):
+    """A problem of about so many unknowns, on cells with sides near 1.
+
+    A `general` one also has a and ρ, and any boundary along each axis.
+    """
     random, kind, dim = np.random.default_rng(seed), KINDS[seed % 7], (1, 2, 2, 2, 3)[seed % 5]
     choices = [(1, 0), (1, 0), (1, 1), (1, 1), (2, 0), (1, 2), (3, 0), (2, 1)]
     degree, refinements = choices[random.integers(2 if dim == 3 else len(choices))]
@@ -72,8 +99,13 @@ def draw(seed, unknowns=20_000, comm=MPI.COMM_SELF):
         potential, floor = potential + in_ufl, floor - size
     periodic = bool(random.random() < 0.3)
     boundary = "periodic" if periodic else "dirichlet"
-    problem = fdloc.Problem(potential, refinements, degree=degree, boundary=boundary, comm=comm)
-    A, M, *_ = tensor.discretize(
-        values, degree, refinements, lengths, 0, formula, periodic=periodic
-    )
+    ours, theirs = {"boundary": boundary}, {"boundary": boundary}
+    if general:
+        kinds = random.choice(["dirichlet", "neumann", "neumann", "periodic"], dim)
+        ours["boundary"] = theirs["boundary"] = tuple(kinds.tolist())
+        for name in ("diffusion", "weight"):
+            ours[name], theirs[name], *bounds = coefficient(random, shape, lengths)
+        floor = min(floor / each for each in bounds)
+    problem = fdloc.Problem(potential, refinements, degree=degree, comm=comm, **ours)
+    A, M, *_ = tensor.discretize(values, degree, refinements, lengths, 0, formula, **theirs)
     return Odd(kind, problem, A, M, floor)

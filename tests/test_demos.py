@@ -5,6 +5,7 @@ import runpy
 import numpy as np
 import oracle
 import pytest
+import tensor
 from reference import ROOT, dense
 
 from fdloc import potentials
@@ -95,3 +96,19 @@ def test_lifshitz_tail(demo):
 
 def test_level_statistics(demo):
     assert demo(24, 12, (6, 100)) == pytest.approx([0.5307, 0.3863], abs=0.04)
+
+
+def test_alloy_well(demo):
+    states, strengths = demo(4)
+    problem = states["hole"].problem
+    more = {"diffusion": problem.diffusion, "boundary": problem.boundary}
+    A, M, *_ = tensor.discretize(problem.cell_values, 1, 1, problem.box.lengths, **more)
+    assert states["hole"].eigenvalues == pytest.approx(tensor.lowest(A, M, 6, -1), rel=1e-7)
+    assert strengths[0, 0] > 0.5 and (strengths.sum(axis=0) < 1).all()
+
+
+def test_photonic_crystal(demo):
+    """Without disorder, the first band of these rods ends at 0.322 (Joannopoulos et al.)."""
+    modes = demo(4, 0)
+    assert modes.indices[-1] == 15
+    assert modes.eigenvalues[-1] ** 0.5 / (2 * np.pi) == pytest.approx(0.322, abs=0.01)

@@ -9,6 +9,7 @@ from typing import NoReturn
 from fdloc.runtime.version import __version__
 
 _PETSC_OPTION = re.compile(r"-[a-zA-Z]\w+")
+_KINDS = ("dirichlet", "neumann", "periodic")
 _NEGATIVE = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|-inf")
 
 
@@ -19,6 +20,15 @@ class UsageError(Exception):
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see '{self.prog} --help')")
+
+
+def _boundary(text: str) -> str | tuple[str, ...]:
+    kinds = tuple(text.split(","))
+    if not set(kinds) <= set(_KINDS):
+        raise argparse.ArgumentTypeError(
+            f"invalid choice: {text!r} (choose from {', '.join(_KINDS)})"
+        )
+    return kinds if len(kinds) > 1 else text
 
 
 def _problem_options(parser: argparse.ArgumentParser, files: bool = True) -> None:
@@ -87,10 +97,16 @@ def _problem_options(parser: argparse.ArgumentParser, files: bool = True) -> Non
     add("--degree", type=int, default=1, metavar="P", help="of the elements, up to 12 (default: 1)")
     add(
         "--boundary",
-        choices=("dirichlet", "periodic"),
+        type=_boundary,
         default="dirichlet",
-        help="(default: dirichlet)",
+        metavar="KIND",
+        help="dirichlet (the default), neumann or periodic, or one of them for each axis",
     )
+    add = parser.add_argument_group("the equation -div(a grad u) + Vu = lambda rho u").add_argument
+    for name, symbol in (("diffusion", "a"), ("weight", "rho")):
+        add(f"--{name}", metavar="FILE", help=f"{symbol}: cell values, or a number (default: 1)")
+        for option in ("key", "decimal", "layout"):
+            add(f"--{name}-{option}", metavar=option.upper(), help=f"as --{option}, for that file")
 
 
 def _solver_options(parser: argparse.ArgumentParser, *names: str) -> "argparse._ArgumentGroup":
@@ -233,6 +249,8 @@ def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
         word = rest.pop(0)
         if _NEGATIVE.fullmatch(word):
             own.append(f" {word}")  # argparse takes -1e3 for an option, unless it has a space
+        elif word in _KINDS and own[-2:-1] == ["--boundary"]:
+            own[-1] += f",{word}"  # a list of any length would swallow FILE
         elif not _PETSC_OPTION.fullmatch(word):
             own.append(word)
         else:

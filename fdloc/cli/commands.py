@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 import fdloc
+from fdloc.model.box import Box
 from fdloc.model.gallery import FAMILIES
 from fdloc.model.potential import Potential, PotentialSum
 from fdloc.model.problem import Problem, model_of
@@ -35,11 +36,30 @@ def _refuse(arguments: Namespace, names: Sequence[str], reason: str) -> None:
         raise ValueError(f"--{name.replace('_', '-')} {reason}")
 
 
+def _place(arguments: Namespace) -> dict[str, Any]:
+    given = _given(arguments, "lengths", "origin")
+    return {name: each[0] if len(each) == 1 else each for name, each in given.items()}
+
+
+def _coefficients(arguments: Namespace, box: Box | None = None) -> dict[str, Any]:
+    """a and ρ, where they are given. Their files cover the potential's box, if it has one."""
+    place = _place(arguments) if box is None else {"lengths": box.lengths, "origin": box.origin}
+    found: dict[str, Any] = {}
+    for name in ("diffusion", "weight"):
+        options = _given(arguments, f"{name}_key", f"{name}_decimal", f"{name}_layout")
+        text = getattr(arguments, name)
+        try:
+            found[name] = float(1 if text is None else text)
+        except ValueError:
+            options = {key.removeprefix(f"{name}_"): value for key, value in options.items()}
+            found[name] = fdloc.read_potential(text, **options, **place)
+        else:
+            _refuse(arguments, [*options], f"needs --{name} FILE")
+    return found
+
+
 def _potential(arguments: Namespace, seed: int | None = None) -> Potential | PotentialSum:
-    place = {
-        name: v[0] if len(v) == 1 else v
-        for name, v in _given(arguments, "lengths", "origin").items()
-    }
+    place = _place(arguments)
     if getattr(arguments, "file", None) is not None:
         _refuse(
             arguments,
@@ -82,7 +102,8 @@ def _check_outputs(arguments: Namespace, vtk: Sequence[str] = (".vti",)) -> None
         paths = [
             writable(path, suffixes[name]) for name, path in _given(arguments, *suffixes).items()
         ]
-        paths += [Path(os.path.realpath(path)) for path in _given(arguments, "file").values()]
+        inputs = _given(arguments, "file", "diffusion", "weight").values()
+        paths += {Path(os.path.realpath(path)) for path in inputs}
         for path in paths:
             if paths.count(path) > 1:
                 raise ValueError(f"{path} is named twice, and would be overwritten")
@@ -93,10 +114,15 @@ def _check_outputs(arguments: Namespace, vtk: Sequence[str] = (".vti",)) -> None
 def _problem(arguments: Namespace) -> Problem:
     _check_outputs(arguments)
     with together(MPI.COMM_WORLD):
-        potential = _potential(arguments)
-    return Problem(
-        potential, arguments.refinements, degree=arguments.degree, boundary=arguments.boundary
-    )
+        potential: Any = None
+        if _given(arguments, "file", "key", "decimal", "layout", "range", "scale", *_DRAW_OPTIONS):
+            potential = _potential(arguments)
+        cells = potential.cells if isinstance(potential, PotentialSum) else potential
+        others = _coefficients(arguments, None if cells is None else cells.box)
+        if potential is None:  # with a file for a or ρ alone, V is zero
+            files = any(isinstance(each, Potential) for each in others.values())
+            potential = 0 if files else _potential(arguments)
+    return Problem(potential, **_given(arguments, "refinements", "degree", "boundary"), **others)
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -245,11 +271,14 @@ def ensemble(arguments: Namespace) -> Report:
     first, draws = arguments.seed or 0, checks.integer("draws", arguments.draws, 1)
     names = ("count", "delta", "refinements", "degree", "boundary", "tol", "continuum", "certify")
     seeds = range(first, first + draws)
+    with together(MPI.COMM_WORLD):
+        others = _coefficients(arguments)
     table = fdloc.ensemble(
         lambda seed: _potential(arguments, seed),
         seeds,
         arguments.output,
         **_given(arguments, *names, "below", "near", "plot"),
+        **others,
     )
     against = "differential equation, as estimated" if arguments.continuum else "discrete problem"
     note = f"\n{draws} draws in {arguments.output}, each within {arguments.tol:g} of the {against}"

@@ -31,7 +31,7 @@ class Pencil(Protocol):
     unknowns: int
     """The number of free entries on all ranks together."""
     lumped_mass: Array
-    """The volume that each entry stands for, or one number for all. For degree 1 it is ∫φᵢ."""
+    """The mass that each entry stands for, or one number for all. For degree 1 it is ∫ρφᵢ."""
     free: Array
     """A mask of the entries that are unknowns."""
     dtype: type = np.float64

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from fdloc import margins
 from fdloc.linalg.factor import definite, inertia
-from fdloc.localization.envelope import Tiling, components
+from fdloc.localization.envelope import Tiling, components, diffusion_around
 from fdloc.localization.screening import enclosing, sweeps_below
 from fdloc.localization.well_forms import WellForms
 from fdloc.model.lattice import Lattice
@@ -57,10 +57,10 @@ def local_count(
 
     `peaks` has the ε-cell of each state that is known to lie below it. They only steer the work.
     """
-    if energy <= lattice.potential.floor:
+    if energy <= lattice.medium.floor:
         return LocalCount(0, [])
     tiling, shape = Tiling(lattice, sweeps_below(lattice, energy), comm), lattice.shape
-    envelope = tiling.whole(lattice.potential.lower, energy)
+    envelope = tiling.whole(energy)
     waiting = tiling.joined(lambda tile: _unproved(lattice, envelope, energy, tile))[0]
     marked = envelope > _FIRST_RIM
     marked.flat[waiting] = True
@@ -111,21 +111,26 @@ def _flat(cells: Array, shape: tuple[int, ...]) -> Array:
 def _unproved(
     lattice: Lattice, envelope: Array, energy: float, tile: Window
 ) -> tuple[Array, Array]:
-    """The cells of a tile where (H − energy)φ ≥ 0 fails in double precision, and φ there."""
+    """The cells of a tile where (H − energy·ρ)φ ≥ 0 fails in double precision, and φ there."""
     axes = zip(tile, lattice.shape, strict=True)
     numbers = [np.arange(own.start - 1, own.stop + 1) % n for own, n in axes]
     around = envelope[np.ix_(*numbers)].astype(float)
-    inner, faces = (slice(1, -1),) * around.ndim, lattice.on(tile).faces
+    inner, part = (slice(1, -1),) * around.ndim, lattice.on(tile)
     own, beside = around[inner], np.zeros([*map(len, tile)])
-    diagonal = lattice.potential.lower[*(slice(each.start, each.stop) for each in tile)] - energy
+    diagonal, constant = lattice.medium.excess(tile, energy), lattice.medium.diffusion.constant
+    diffusion = np.broadcast_to(constant, around.shape) if constant else diffusion_around(part)
     for axis, side in enumerate(lattice.box.spacing):
-        line = around[*inner[:axis], :, *inner[axis + 1 :]].swapaxes(0, axis)
-        for end, face in zip((0, -1), faces[axis], strict=True):
-            if face is face.WALL:
+        line, a = (
+            each[*inner[:axis], :, *inner[axis + 1 :]].swapaxes(0, axis)
+            for each in (around, diffusion)
+        )
+        faces = np.minimum(a[:-1], a[1:]) / side**2
+        for end, face in zip((0, -1), part.faces[axis], strict=True):
+            if face in (face.WALL, face.NATURAL):
                 line[end] = 0
-                diagonal.swapaxes(0, axis)[end] += (margins.WALL_COST - 1) / side**2
-        beside += (line[:-2] + line[2:]).swapaxes(0, axis) / side**2
-        diagonal += 2 / side**2
+                faces[end] *= margins.WALL_COST * (face is face.WALL)
+        beside += (faces[:-1] * line[:-2] + faces[1:] * line[2:]).swapaxes(0, axis)
+        diagonal += (faces[:-1] + faces[1:]).swapaxes(0, axis)
     cells = np.flatnonzero(~(diagonal * own > (1 + margins.ENVELOPE_SLACK) * beside))
     return cells, own.flat[cells]
 

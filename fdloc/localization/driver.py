@@ -90,7 +90,7 @@ def localize(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> R | N
             return _follow(lattice, occupants, comm, -math.inf, [])
         except NotLocalized:
             # Perhaps only the bounds of a formula were too loose.
-            if not lattice.potential.tighten(occupants.level):
+            if not lattice.medium.tighten(occupants.level):
                 raise
         _seed(lattice, occupants, comm)
         return _follow(lattice, occupants, comm, -math.inf, [])
@@ -110,7 +110,7 @@ def _follow(
         if growing:
             growing = occupants.enlarge(_larger(lattice, growing, comm))
         elif (level := occupants.level) >= screened:
-            screened = level + occupants.margin * lattice.potential.height(level)
+            screened = level + occupants.margin * lattice.medium.height(level)
             found = wells(lattice, screened, comm, occupants.crowded)
             if found is None or (occupants.seed_counts and not found):
                 raise NotLocalized("the wells are not separate")

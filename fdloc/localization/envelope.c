@@ -1,19 +1,22 @@
-/* The sweeps and the labelling of envelope.py. Compiled once for each DIM, in single precision. */
+/* The sweeps and the labelling of envelope.py. Compiled in single precision, once for each DIM and
+ * for whether a is VARIED. */
 #include <math.h>
 
 #include "common.h"
 
-enum { OPEN, WALL, WRAPPED }; /* as `Face` in model/lattice.py */
+enum { OPEN, WALL, WRAPPED, NATURAL }; /* as `Face` in model/lattice.py */
 
 /* With these, a value below 1 is positive and exceeds its exact Jacobi step, rounding and all. */
 #define UPWARDS 1.000002f
 #define SOURCE 1e-25f
+#define GAIN(diagonal) (UPWARDS / ((diagonal) > 1e-12f ? MIN(diagonal, 1e6f) : 1e-12f))
 
 typedef struct {
   long cells[3], splits; /* each cell is halved `splits` times */
   long ends[3][2];
-  /* H - energy is scaled by `scale`. Its diagonal grows by `wall` times the coupling at a wall. */
-  double coupling[3], energy, scale, wall, rim;
+  /* V - energy rho is scaled by `scale`. The diagonal grows by `wall` times the coupling at a wall. */
+  double coupling[3], scale, wall, rim;
+  const real *diffusion; /* if VARIED: a on the unsplit cells and on one layer around them */
 } Setup;
 
 /* An array of split cells with a layer of padding. All its strides are odd, so the even entries are
@@ -30,7 +33,7 @@ static Padded padded(const Setup *s) {
 }
 
 /* The numbers that `envelope` needs as scratch space. */
-void room(const Setup *s, long *size) { *size = 4 * padded(s).half + 2 * padded(s).n[2]; }
+void room(const Setup *s, long *size) { *size = (4 + 2 * VARIED) * padded(s).half + 2 * padded(s).n[2]; }
 
 /* Entry p of an array that is stored by colours, and the copies of a row into and out of it. */
 #define CELL(v, p) (v)[((p) & 1) * half + ((p) >> 1)]
@@ -54,25 +57,56 @@ INLINE int touches(const Setup *s, const Padded *p, int axis, long at, long inse
          (at == p->n[axis] - 1 - inset && s->ends[axis][1] == kind);
 }
 
-/* The gain 1/diagonal of the inner cells of row (i, j). */
-static void gains(const Setup *s, const Padded *p, const double *values, long i, long j, real *g) {
-  const long n = p->n[2] - 2, r = s->splits;
-  const double *c = s->coupling, energy = s->energy, scale = s->scale;
-  const double walls = c[0] * touches(s, p, 0, i, 1, WALL) + c[1] * touches(s, p, 1, j, 1, WALL);
-  const double base = 2 * (c[0] + c[1] + c[2]) + s->wall * walls;
-  values += (((i - RI) >> r) * s->cells[1] + ((j - RJ) >> r)) * s->cells[2];
-  if (r) for (long k = 0; k < n; k++) g[k] = (values[k >> r] - energy) * scale + base;
-  else for (long k = 0; k < n; k++) g[k] = (values[k] - energy) * scale + base;
-  g[0] += s->wall * c[2] * (s->ends[2][0] == WALL);
-  g[n - 1] += s->wall * c[2] * (s->ends[2][1] == WALL);
-  for (long k = 0; k < n; k++) g[k] = UPWARDS / (g[k] > 1e-12f ? MIN(g[k], 1e6f) : 1e-12f);
+/* What the ends of an axis add to a layer's diagonal, in units of its coupling. */
+INLINE double ends(const Setup *s, const Padded *p, int axis, long at) {
+  return s->wall * touches(s, p, axis, at, 1, WALL) - touches(s, p, axis, at, 1, NATURAL);
 }
 
+/* a on the cells of row (i, j), padding included. */
+static void diffusions(const Setup *s, const Padded *p, long i, long j, real *row) {
+  const long r = s->splits, up = (1 << r) - 1, line = s->cells[2] + 2;
+  const real *a = s->diffusion + (RI * ((i + up) >> r) * (s->cells[1] + 2) + RJ * ((j + up) >> r)) * line;
+  for (long k = 0; k < p->n[2]; k++) row[k] = a[(k + up) >> r];
+}
+
+/* The gain 1/diagonal of the inner cells of row (i, j). If VARIED, the diagonal lacks the couplings. */
+static void gains(const Setup *s, const Padded *p, const double *values, long i, long j, real *g, real *a) {
+  const long n = p->n[2] - 2, r = s->splits;
+  const double *c = s->coupling, scale = s->scale;
+  const double walls = c[0] * ends(s, p, 0, i) + c[1] * ends(s, p, 1, j);
+  const double base = VARIED ? 0 : 2 * (c[0] + c[1] + c[2]) + walls;
+  values += (((i - RI) >> r) * s->cells[1] + ((j - RJ) >> r)) * s->cells[2];
+  if (r) for (long k = 0; k < n; k++) g[k] = values[k >> r] * scale + base;
+  else for (long k = 0; k < n; k++) g[k] = values[k] * scale + base;
+  g[0] += c[2] * ends(s, p, 2, 1) * (VARIED ? a[1] : 1);
+  if (n > 1) g[n - 1] += c[2] * ends(s, p, 2, n) * (VARIED ? a[n] : 1);
+  if (VARIED) for (long k = 0; k < n; k++) g[k] += walls * a[k + 1];
+  else for (long k = 0; k < n; k++) g[k] = GAIN(g[k]);
+}
+
+/* The sum over a cell's faces of their conductance times the neighbour's value. A face has the
+ * lesser a of its cells. The neighbours of own[q] lie around other[q - 1] and other[q]. */
+#define FACE(at, VALUE) (VARIED ? MIN(a[q], beside[at]) * VALUE(at) : VALUE(at))
+#define FACES(VALUE) \
+  (c2 * (FACE(q - 1, VALUE) + FACE(q, VALUE)) + \
+   (RJ ? c1 * (FACE(q - 1 - line, VALUE) + FACE(q + line, VALUE)) : 0) + \
+   (RI ? c0 * (FACE(q - 1 - plane, VALUE) + FACE(q + plane, VALUE)) : 0))
+#define EACH_CELL(colour, diffusion) \
+  const real c0 = s->coupling[0], c1 = s->coupling[1], c2 = s->coupling[2]; \
+  const long line = p->stride[1] / 2, plane = p->stride[0] / 2; \
+  const long first = RI * p->stride[0] + RJ * p->stride[1] + 1; \
+  const long last = first + (p->n[2] - 3) + RI * (p->n[0] - 3) * p->stride[0] + \
+                    RJ * (p->n[1] - 3) * p->stride[1]; \
+  const real *restrict a = diffusion + colour * p->half; \
+  const real *restrict beside = diffusion + !colour * p->half + colour; \
+  for (long q = (first + 1 - colour) / 2; q < (last + 2 - colour) / 2; q++)
+
 /* v = 1 inside, and the boundary values in the padding, where an infinite gain keeps them. */
-static void prepare(const Setup *s, const Padded *p, const double *values, real *v, real *gain,
-                    real *row) {
+static void prepare(const Setup *s, const Padded *p, const double *values, real *v, real *row) {
   const long n = p->n[2], half = p->half;
-  for (long q = 0; q < 2 * half; q++) v[q] = 0, gain[q] = INFINITY;
+  real *gain = v + 2 * half, *diffusion = gain + 2 * half;
+  for (long q = 0; q < 2 * half; q++) v[q] = 0, gain[q] = VARIED ? -INFINITY : INFINITY;
+  if (VARIED) memset(diffusion, 0, 2 * half * sizeof(real));
   for (long i = 0; i < p->n[0]; i++)
     for (long j = 0; j < p->n[1]; j++) {
       const long at = i * p->stride[0] + j * p->stride[1];
@@ -81,8 +115,14 @@ static void prepare(const Setup *s, const Padded *p, const double *values, real 
       for (long k = 0; k < n; k++) row[k] = inside ? 1 : s->rim * open;
       row[0] = s->rim * (s->ends[2][0] == OPEN), row[n - 1] = s->rim * (s->ends[2][1] == OPEN);
       put(row, n, v, half, at);
-      if (inside) gains(s, p, values, i, j, row), put(row, n - 2, gain, half, at + 1);
+      if (VARIED) diffusions(s, p, i, j, row + n), put(row + n, n, diffusion, half, at);
+      if (inside) gains(s, p, values, i, j, row, row + n), put(row, n - 2, gain, half, at + 1);
     }
+#define UNIT(at) 1
+  for (int colour = 0; colour < 2 * VARIED; colour++) {
+    real *restrict g = gain + colour * half;
+    EACH_CELL(colour, diffusion) g[q] = g[q] == -INFINITY ? INFINITY : GAIN(g[q] + FACES(UNIT));
+  }
 }
 
 static void wrap(const Setup *s, const Padded *p, real *v) {
@@ -100,20 +140,12 @@ static void wrap(const Setup *s, const Padded *p, real *v) {
 
 /* Updates one colour from the other. Returns whether any of its cells is still at 1. */
 static int sweep(const Setup *s, const Padded *p, int colour, const real *gain, real *v) {
-  const real c0 = s->coupling[0], c1 = s->coupling[1], c2 = s->coupling[2];
-  const long line = p->stride[1] / 2, plane = p->stride[0] / 2;
-  const long first = RI * p->stride[0] + RJ * p->stride[1] + 1;
-  const long last = first + (p->n[2] - 3) + RI * (p->n[0] - 3) * p->stride[0] +
-                    RJ * (p->n[1] - 3) * p->stride[1];
-  /* The neighbours of own[q] lie around other[q - 1] and other[q]. */
   const real *restrict other = v + !colour * p->half + colour, *g = gain + colour * p->half;
   real *restrict own = v + colour * p->half;
   int alive = 0;
-  for (long q = (first + 1 - colour) / 2; q < (last + 2 - colour) / 2; q++) {
-    real sum = SOURCE + c2 * (other[q - 1] + other[q]);
-    if (RJ) sum += c1 * (other[q - 1 - line] + other[q + line]);
-    if (RI) sum += c0 * (other[q - 1 - plane] + other[q + plane]);
-    own[q] = MIN(sum * g[q], own[q]);
+#define OTHER(at) other[at]
+  EACH_CELL(colour, gain + 2 * p->half) {
+    own[q] = MIN((SOURCE + FACES(OTHER)) * g[q], own[q]);
     alive |= own[q] >= 1;
   }
   return alive;
@@ -124,9 +156,9 @@ static int sweep(const Setup *s, const Padded *p, int colour, const real *gain, 
 void envelope(const Setup *s, const double *values, long sweeps, long brief, real *scratch, real *out) {
   const Padded p = padded(s);
   const long r = s->splits, *cells = s->cells, n = p.n[2] - 2;
-  real *v = scratch, *gain = v + 2 * p.half, *row = gain + 2 * p.half;
+  real *v = scratch, *gain = v + 2 * p.half, *row = gain + (2 + 2 * VARIED) * p.half;
   FLUSH_SUBNORMALS;
-  prepare(s, &p, values, v, gain, row);
+  prepare(s, &p, values, v, row);
   for (long done = 0, alive = 1; done < sweeps && (alive || !brief); done += 2) {
     wrap(s, &p, v), alive = sweep(s, &p, 0, gain, v);
     wrap(s, &p, v), alive |= sweep(s, &p, 1, gain, v);

@@ -1,10 +1,10 @@
 """An upper bound, on the ε-level, for all states below a given energy.
 
-The cell norms ρ = ‖u‖_cell of any function u have, for the finite-difference operator H on the
-cells, an energy no higher than u's own. So H underrates no well, however narrow, and a region
-where H − τ is positive holds no state below τ.
+The cell norms of any function u have, for the finite-difference operator H on the cells, an
+energy no higher than u's own, if each face takes the lesser a of its two cells. So H underrates no
+well, however narrow, and a region where H − τρ is positive holds no state below τ.
 
-H has the maximum principle. The sweeps v ← min(v, Jacobi step for (H − τ)v = 0) from v = 1 thus
+H has the maximum principle. The sweeps v ← min(v, Jacobi step for (H − τρ)v = 0) from v = 1 thus
 stay above every state of H below τ that is scaled to a peak of 1. This envelope dies away in wells
 that are too shallow, stays at 1 in the others, and bounds their states' decay.
 
@@ -26,7 +26,7 @@ from mpi4py import MPI
 
 from fdloc import margins
 from fdloc.model.lattice import Face, Lattice
-from fdloc.model.windows import Window, cut, overlaps, volume
+from fdloc.model.windows import Window, overlaps, volume
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.compiled import address, load
 from fdloc.runtime.sharing import balance, shared_map
@@ -42,49 +42,68 @@ class _Setup(ctypes.Structure):
         ("splits", ctypes.c_long),
         ("ends", ctypes.c_long * 2 * 3),
         ("coupling", ctypes.c_double * 3),
-        *((name, ctypes.c_double) for name in ("energy", "scale", "wall", "rim")),
+        *((name, ctypes.c_double) for name in ("scale", "wall", "rim")),
+        ("diffusion", ctypes.c_void_p),
     )
 
 
 @cache
-def _kernels(dim: int) -> Any:
+def _kernels(dim: int, varied: bool = False) -> Any:
     signatures = {"room": "pp", "envelope": "ppllpp", "flood": "ppplppp"}
-    return load(Path(__file__).with_name("envelope.c"), signatures, np.float32, dim)
+    return load(
+        Path(__file__).with_name("envelope.c"), signatures, np.float32, dim, VARIED=int(varied)
+    )
+
+
+def diffusion_around(lattice: Lattice, guess: bool = False) -> Array:
+    """A lower bound for a on a window's cells and a layer around them, which repeats at a wall."""
+    a, axes = (
+        lattice.medium.diffusion,
+        zip(lattice.window, lattice.box.cells, lattice.wraps, strict=True),
+    )
+    numbers = [(np.arange(own.start - 1, own.stop + 1), n, wraps) for own, n, wraps in axes]
+    places = np.ix_(*(k % n if wraps else k.clip(0, n - 1) for k, n, wraps in numbers))
+    return (a.typical if guess else a.lower)[places]
 
 
 def envelope(
     lattice: Lattice,
-    values: Array,
     energy: float,
     sweeps: int,
     rim: float,
     splits: int = 0,
     brief: bool = False,
+    guess: bool = False,
 ) -> Array:
     """The envelope on a window's cells, if it is at most `rim` around the window.
 
     Parameters
     ----------
-    values
-        The potential on all cells of the box.
     splits
         How often the cells are halved for the sweeps. The result is the maximum on each cell.
     brief
         End once no cell is at 1.
+    guess
+        Take typical values of the coefficients, and not their bounds.
     """
     box, side = lattice.box, min(lattice.box.spacing)
     coupling = tuple((side / other) ** 2 for other in box.spacing)
+    most, diffusion = lattice.medium.diffusion.constant, None
+    if most is None:
+        diffusion = diffusion_around(lattice, guess)
+        diffusion = np.array(diffusion / (most := float(diffusion.max())), np.float32, order="C")
     setup = _Setup(
         three(lattice.shape),
         splits,
         three(lattice.faces, (Face.CUT, Face.CUT)),
         three(coupling, 0),
-        *(energy, (side / 2**splits) ** 2, margins.WALL_COST - 1, rim),
+        *((side / 2**splits) ** 2 / most, margins.WALL_COST - 1, rim),
+        None if diffusion is None else address(diffusion),
     )
-    kernels, size = _kernels(box.dim), ctypes.c_long()
+    kernels, size = _kernels(box.dim, diffusion is not None), ctypes.c_long()
     kernels.room(ctypes.byref(setup), ctypes.byref(size))
     scratch, result = np.empty(size.value, np.float32), np.empty(lattice.shape, np.float32)
-    values = np.array(cut(values, lattice.window), order="C")
+    values = lattice.medium.excess(lattice.window, energy, guess)
     kernels.envelope(
         ctypes.byref(setup), address(values), sweeps, brief, address(scratch), address(result)
     )
@@ -125,22 +144,21 @@ class Tiling:
         cells, values = map(np.concatenate, zip(*found, strict=True))
         return cells, values
 
-    def envelope(self, tile: Window, values: Array, energy: float, rim: float) -> Array:
+    def envelope(self, tile: Window, energy: float, rim: float, guess: bool = False) -> Array:
         """The envelope on a tile, flattened. `rim` is its value beyond the overlap."""
         around = self._lattice.on(tile, self._overlap)
-        v = envelope(around, values, energy, self._sweeps, rim)
+        v = envelope(around, energy, self._sweeps, rim, guess=guess)
         axes = zip(tile, around.window, self._lattice.shape, strict=True)
         starts = [(own.start - outer.start) % n for own, outer, n in axes]
         return v[*(slice(a, a + len(own)) for a, own in zip(starts, tile, strict=True))].ravel()
 
-    def whole(self, values: Array, energy: float) -> Array:
+    def whole(self, energy: float) -> Array:
         """The envelope on all cells: the least of the tiles', which no Jacobi step raises."""
         lattice, result = self._lattice, np.ones(self._lattice.shape, np.float32)
-        period = [n * wraps for n, wraps in zip(lattice.shape, lattice.wraps, strict=True)]
         for index in balance(self._comm, [*map(volume, self._tiles)]):
             around = lattice.on(self._tiles[index], self._overlap)
-            v = envelope(around, values, energy, self._sweeps, 1.0)
-            for here, there in overlaps(lattice.window, around.window, period):
+            v = envelope(around, energy, self._sweeps, 1.0)
+            for here, there in overlaps(lattice.window, around.window, lattice.cell_period):
                 np.minimum(result[here], v[there], out=result[here])
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, result, MPI.MIN)

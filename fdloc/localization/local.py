@@ -28,8 +28,11 @@ class LocalStates:
     ----------
     start, parts
         The first node of the window's rim, and from there x, Mx and r, of shape (pairs, *nodes).
+    roots
+        The square root of each node's mass over the lattice's usual one, unless all are 1. Inner
+        products are those of x times it, and of Mx and r over it, which are stored so.
     products
-        The Euclidean inner products among x, Mx and r, of shape (3, pairs, 3, pairs).
+        Those among x, Mx and r, of shape (3, pairs, 3, pairs).
     inner
         The norm of each residual inside the window.
     faces
@@ -46,6 +49,7 @@ class LocalStates:
     values: Array
     start: tuple[int, ...]
     parts: tuple[Array, ...]
+    roots: Array | None
     products: Array
     inner: Array
     faces: Array
@@ -61,6 +65,8 @@ class LocalStates:
     def cut(self, parts: slice, nodes: tuple[slice, ...]) -> Block:
         """Some parts of the pairs on a sub-box of the patch, as rows."""
         rows = np.array([part[:, *nodes] for part in self.parts[parts]])
+        if self.roots is not None and not parts.start:
+            rows[X] *= self.roots[nodes]
         return rows.reshape(len(rows) * len(self.values), -1)
 
     def larger(self, lattice: Lattice, pairs: Array, targets: Array, usual: float = 0.0) -> Window:
@@ -91,10 +97,12 @@ class LocalStates:
         return result.clip(0)
 
 
-def _parts(lattice: Lattice, functions: Patch, values: Array) -> tuple[Array, Block]:
+def _parts(
+    lattice: Lattice, functions: Patch, values: Array
+) -> tuple[list[Array], Array | None, Array]:
     """x, Mx and r on a window and its rim, for functions that vanish outside the window.
 
-    They come as arrays over the nodes, and as the padded rows of which those are a view.
+    They come with their `roots` and their `products`.
     """
     around = StencilSystem(lattice.on(lattice.window, 1))
     rows = np.zeros((3, len(values), around.size))
@@ -103,7 +111,18 @@ def _parts(lattice: Lattice, functions: Patch, values: Array) -> tuple[Array, Bl
         parts[X][:, *here] = functions.values[:, *there]
     around.apply(rows[X], (rows[R], rows[MX]))
     rows[R] -= values[:, None] * rows[MX]
-    return parts, rows.reshape(-1, around.size)
+    kept, roots = [parts[X].copy()], None
+    if around.lumped_mass.ndim:
+        roots = np.sqrt(around.lumped_mass / lattice.node_mass)
+        rows[X] *= roots
+        rows[MX:] /= roots
+        roots = around.layout.view(roots)[around.layout.interior][0].copy()
+    products = dense.products(flat := rows.reshape(-1, around.size), flat)
+    return (
+        kept + [part.copy() for part in parts[MX:]],
+        roots,
+        products.reshape(3, -1, 3, len(values)),
+    )
 
 
 def _decay_rates(x: Array, per_cell: int) -> Array:
@@ -126,7 +145,7 @@ class WindowSystem(StencilSystem):
         """Extend Ritz pairs by zero. `inner` holds the norms of their residuals on the window."""
         lattice, period = self.lattice, self.lattice.period
         inside = Patch(lattice.first_node, self.layout.view(x)[self.layout.interior])
-        parts, rows = _parts(lattice, inside, values)
+        parts, roots, products = _parts(lattice, inside, values)
         patch = Patch(lattice.on(lattice.window, 1).first_node, parts[X])
         faces = np.zeros((len(x), lattice.box.dim, 2))
         for axis, (own, outer) in enumerate(zip(lattice.nodes, patch.nodes, strict=True)):
@@ -135,18 +154,19 @@ class WindowSystem(StencilSystem):
                 if 0 <= index < len(outer) and not lattice.periodic[axis]:
                     face = parts[R].swapaxes(1, axis + 1)[:, index].reshape(len(x), -1)
                     faces[:, axis, side] = np.linalg.norm(face, axis=1)
-        faces /= self.lumped_mass**0.5
+        faces /= lattice.node_mass**0.5
         squares, spacing = (faces**2).sum(axis=(1, 2)), lattice.box.spacing
-        # Moving a Dirichlet wall outwards lowers an eigenvalue at the rate ∫(∂u/∂n)² (Hadamard).
+        # Moving a Dirichlet wall outwards lowers an eigenvalue at the rate ∫a(∂u/∂n)² (Hadamard).
         # The rate is taken to last for half the window's width, though it decays exponentially.
-        rate = squares * max(spacing) / lattice.per_cell
+        rate = squares * max(spacing) / lattice.per_cell / lattice.medium.kinetic.least
         lowest = values - inner - rate * max(np.multiply(lattice.shape, spacing)) / 2
         return LocalStates(
             window=lattice.window,
             values=values,
             start=patch.start,
-            parts=tuple(part.copy() for part in parts),
-            products=dense.products(rows, rows).reshape(3, len(x), 3, len(x)),
+            parts=tuple(parts),
+            roots=roots,
+            products=products,
             inner=inner,
             faces=faces,
             rim=np.sqrt(squares),

@@ -102,7 +102,7 @@ class Pool:
             return sorted(itertools.chain(*found), key=lambda pair: pair[0])[:count]
 
         values, squares, mixes = zip(*on_first_rank(self._comm, lowest), strict=True)
-        residuals = np.sqrt(np.maximum(squares, 0) / self._lattice.node_volume)
+        residuals = np.sqrt(np.maximum(squares, 0) / self._lattice.node_mass)
         return np.array(values), residuals, pool.fields(mixes)
 
     def fields(self, mixes: Sequence[Mix]) -> GridFields:

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from fdloc import margins
 from fdloc.localization.envelope import Tiling, components, envelope
+from fdloc.model.coefficient import thinned
 from fdloc.model.lattice import Lattice
 from fdloc.model.windows import Window, volume
 from fdloc.runtime.arrays import Array
@@ -19,7 +20,7 @@ _STRIDE = 3  # between the pieces of a well, over their overlap
 
 
 def _stiffness(lattice: Lattice) -> float:
-    """The diagonal of H without the potential: a sweep is a time step of its inverse."""
+    """The diagonal of H for V = 0 and a = 1. A sweep is a time step of ρ/a over it."""
     return sum(2 / side**2 for side in lattice.box.spacing)
 
 
@@ -30,12 +31,10 @@ def promising(lattice: Lattice, count: int, comm: MPI.Comm) -> list[Window]:
     decay estimates a well's energy, and so the width of its state.
     """
     dim, windows = lattice.box.dim, list[Window]()
-    sweeps, floor, values = 4 * dim, lattice.potential.bottom, lattice.potential.typical
-    if lattice.potential.spiked:
-        values = np.maximum(values, floor)
+    sweeps, floor = 4 * dim, lattice.medium.bottom
     while sweeps < _MAX_SWEEPS:
         sweeps *= 2
-        cells, heights = _highest(lattice, values, floor, sweeps, count * 12**dim, comm)
+        cells, heights = _highest(lattice, floor, sweeps, count * 12**dim, comm)
         if heights.max() > 0.5 and heights.min() > 1e-3:
             continue
         rates = -np.log(heights.clip(1e-30, 0.99)) * (_stiffness(lattice) / sweeps)
@@ -46,14 +45,14 @@ def promising(lattice: Lattice, count: int, comm: MPI.Comm) -> list[Window]:
 
 
 def _highest(
-    lattice: Lattice, values: Array, energy: float, sweeps: int, count: int, comm: MPI.Comm
+    lattice: Lattice, energy: float, sweeps: int, count: int, comm: MPI.Comm
 ) -> tuple[Array, Array]:
     """The cells where the envelope is highest, as columns, and its values there."""
     tiling = Tiling(lattice, sweeps, comm)
     seen = list[Array]()  # the highest values on this rank so far
 
     def candidates(tile: Window) -> tuple[Array, Array]:
-        v = tiling.envelope(tile, values, energy, 0.0)
+        v = tiling.envelope(tile, energy, 0.0, guess=True)
         if sum(map(len, seen)) < count:
             best = _top(v, count)
         else:
@@ -101,20 +100,23 @@ def _disjoint(
         )
         near = np.concatenate([order[a:b] for a, b in ends])
         distance = np.abs(cells[:, near] - cells[:, first, None])
-        if all(lattice.wraps):
-            distance = np.minimum(distance, np.array(box.cells)[:, None] - distance)
+        if any(lattice.wraps):
+            distance = np.minimum(
+                distance, np.abs(np.array(lattice.cell_period)[:, None] - distance)
+            )
         free[near[(distance <= radii[:, near] + radii[:, first, None]).all(axis=0)]] = False
     return windows
 
 
 def sweeps_below(lattice: Lattice, energy: float) -> int:
     """The number of sweeps in which the envelope dies away in the wells that are too shallow."""
-    potential = lattice.potential
-    sample = potential.typical.ravel()[:: 1 + 2 * (volume(lattice.window) // 30_000)]
-    depths = np.maximum(energy - sample, 0)
+    medium = lattice.medium
+    depths = np.maximum(energy - thinned(medium.typical), 0)
     below = np.count_nonzero(depths)
-    depth = 2 * depths.sum() / below if below else potential.height(energy)
-    return math.ceil(min(_DURATION * _stiffness(lattice) / depth, _MAX_SWEEPS))
+    depth = 2 * depths.sum() / below if below else medium.height(energy)
+    return math.ceil(
+        min(_DURATION * _stiffness(lattice) * medium.kinetic.usual / depth, _MAX_SWEEPS)
+    )
 
 
 def wells(
@@ -124,20 +126,17 @@ def wells(
 
     With `crowded`, they never do: wells that have run together are cut into pieces.
     """
-    potential, sweeps = lattice.potential, sweeps_below(lattice, energy)
-    tiling = Tiling(lattice, sweeps, comm)
+    tiling = Tiling(lattice, sweeps := sweeps_below(lattice, energy), comm)
 
     def mark(tile: Window) -> tuple[Array, Array]:
-        v = tiling.envelope(tile, potential.lower, energy, 1.0)
+        v = tiling.envelope(tile, energy, 1.0)
         marked = np.flatnonzero(v > 1.001 * margins.WELL_RIM)
         return marked, v[marked] >= 1
 
     def look_closer(cells: Array) -> list[Window]:
         """H on halved cells is four times nearer the truth, and rules out most wells."""
         near = lattice.on(enclosing(cells), 1)
-        v = envelope(
-            near, potential.lower, energy, 3 * sweeps, margins.WELL_RIM, splits=1, brief=True
-        ).ravel()
+        v = envelope(near, energy, 3 * sweeps, margins.WELL_RIM, splits=1, brief=True).ravel()
         if v.max() < 1:
             return []
         start = [part.start for part in near.window]
@@ -162,8 +161,10 @@ def _pieces(lattice: Lattice, cells: Array, energy: float) -> list[Array]:
 
     A partition of unity whose ramps have the width m adds (π/2m)² along each axis.
     """
-    lift = margins.WINDOW_LIFT * lattice.potential.height(energy) / lattice.box.dim
-    ramps = np.ceil(np.pi / 2 / math.sqrt(lift) / np.array(lattice.box.spacing))
+    lift = margins.WINDOW_LIFT * lattice.medium.height(energy) / lattice.box.dim
+    ramps = np.ceil(
+        np.pi / 2 / math.sqrt(lift / lattice.medium.kinetic.usual) / np.array(lattice.box.spacing)
+    )
     parts = [cells]
     for axis, ramp in enumerate(ramps.tolist()):
         wholes, parts = parts, []

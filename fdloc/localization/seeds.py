@@ -33,8 +33,8 @@ def seed_states(lattice: Lattice, least: int, count: int, comm: MPI.Comm) -> lis
     """
     if lattice.unknowns <= _SMALL:
         return []
-    potential = lattice.potential
-    if potential.typical.max() == potential.bottom:  # no wells at all
+    medium = lattice.medium
+    if medium.typical.max() == medium.bottom:  # no wells at all
         return []
     windows = promising(lattice, count, comm)
     if len(windows) < least or sum(map(volume, windows)) > 0.6 * volume(lattice.window):
@@ -44,12 +44,12 @@ def seed_states(lattice: Lattice, least: int, count: int, comm: MPI.Comm) -> lis
         system = StencilSystem(lattice.on(window))
         if not system.unknowns:
             return None
-        precondition = system.preconditioner(min(potential.bottom, system.floor))
+        precondition = system.preconditioner(min(medium.bottom, system.floor))
         block = Lobpcg(system, precondition(system.free[None].astype(float)))
         for _ in range(_MAX_STEPS):
             before = block.values[0]
             block.step(precondition, np.ones(1, bool))
-            if before - block.values[0] < 2e-3 * potential.height(before):
+            if before - block.values[0] < 2e-3 * medium.height(before):
                 break
         u = block.x * np.sign(block.x.sum())
         quartic = u[0] @ system.interaction(u[0], u)[0]

@@ -17,8 +17,7 @@ from fdloc.runtime.sharing import balance
 
 def merged(lattice: Lattice, windows: Sequence[Window]) -> list[Window]:
     """Windows that cover the given ones and stay two cells apart, so that no rims meet."""
-    period = [n * wraps for n, wraps in zip(lattice.box.cells, lattice.wraps, strict=True)]
-    waiting, done = list(windows), list[Window]()
+    waiting, done, period = list(windows), list[Window](), lattice.cell_period
     while waiting:
         window = waiting.pop()
         wide = tuple(range(cells.start - 2, cells.stop + 2) for cells in window)
@@ -39,7 +38,7 @@ class WindowUnion(Pencil):
     """The direct sum of the systems on disjoint windows."""
 
     def __init__(self, lattice: Lattice, windows: Sequence[Window], comm: MPI.Comm):
-        self.comm, self.floor = comm, lattice.potential.floor
+        self.comm, self.floor = comm, lattice.medium.floor
         with together(comm) as counts:
             mine = balance(comm, [*map(volume, windows)])
             self._systems = [WindowSystem(lattice.on(windows[index])) for index in mine]
@@ -48,7 +47,11 @@ class WindowUnion(Pencil):
         ends = np.cumsum([0, *(system.size for system in self._systems)])
         self._parts = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
         self.size = int(ends[-1])
-        self.lumped_mass = np.array(lattice.node_volume)
+        self.lumped_mass = np.array(lattice.node_mass)
+        if any(lattice.boundary.natural) or lattice.medium.weight.constant is None:
+            self.lumped_mass = self._joined(
+                1, lambda own, _: own.lumped_mass + np.zeros((1, own.size))
+            )[0]
         self.free = np.concatenate([np.zeros(0, bool), *(system.free for system in self._systems)])
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:

@@ -13,7 +13,7 @@ from fdloc.model.element import gauss
 from fdloc.model.lattice import Lattice
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array
-from fdloc.systems.stencil.cellwise import sampled_masses, tensor
+from fdloc.systems.stencil.cellwise import sampled_matrices, tensor
 from fdloc.systems.stencil.element import interval, ramped
 
 
@@ -42,9 +42,11 @@ class WellForms:
         memory.require(50 * (len(cells) << r * dim) * (degree + 1) ** (2 * dim), "a local count")
         self._within = np.indices((1 << r,) * dim).reshape(dim, -1).T
         fine = ((cells << r)[:, None] + self._within).reshape(-1, dim)
-        values = lattice.potential.at_points(fine % lattice.fine.cells)
+        values, self._diffusion, weight = (
+            each.at_points(fine % lattice.fine.cells) for each in lattice.medium.coefficients
+        )
         walls = values[:, 0] == np.inf
-        self._values = np.where(walls[:, None], 0, values - energy)
+        self._values = np.where(walls[:, None], 0, values - energy * weight)
         keys = np.zeros((len(fine), (degree + 1) ** dim), int)
         fixed = walls[:, None].repeat(keys.shape[1], 1)
         # With the longest axis first, the matrix has a narrow band.
@@ -56,7 +58,7 @@ class WellForms:
             shifted = numbers - numbers.min()
             if lattice.wraps[axis]:
                 shifted %= end
-            else:
+            elif not lattice.boundary.natural[axis]:
                 fixed |= (numbers == 0) | (numbers == end)
             keys += shifted * strides[axis]
         self._nodes = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
@@ -69,7 +71,7 @@ class WellForms:
         On a face that leads out, the envelope's slope takes the place of the gradient's share.
         """
         lattice, cells = self._lattice, self._cells
-        shape, splits = lattice.shape, 1 << lattice.refinements
+        shape, splits, a = lattice.shape, 1 << lattice.refinements, lattice.medium.diffusion.lower
         own, rims, ramps = envelope[*(cells % shape).T].astype(float), np.zeros(len(cells)), []
         for axis, side in enumerate(lattice.box.spacing):
             kept = []
@@ -77,7 +79,8 @@ class WellForms:
                 beside = cells + step * np.eye(len(shape), dtype=int)[axis]
                 wall = (beside[:, axis] // shape[axis] != 0) & (not lattice.wraps[axis])
                 kept.append((wall | inside[*(beside % shape).T])[:, None])
-                rims += ~kept[-1][:, 0] * (1 - envelope[*(beside % shape).T] / own) / side**2
+                face = np.minimum(a[*(cells % shape).T], a[*(beside % shape).T])
+                rims += ~kept[-1][:, 0] * face * (1 - envelope[*(beside % shape).T] / own) / side**2
             for end in (0, 1):
                 t = (self._within[:, axis] + end) / splits
                 ramps.append((kept[0] * (1 - t) + kept[1] * t).ravel())
@@ -97,11 +100,17 @@ class WellForms:
 
         element, values, size = self._lattice.element, self._values, int(np.count_nonzero(free))
         plain, sides = values.shape[1] == 1, np.repeat(self._lattice.fine.spacing, 2)
-        factors = np.c_[added + plain * values[:, 0], ramps / sides**2]
+        a, ramps = self._diffusion, np.broadcast_to(ramps / sides**2, (len(values), len(sides)))
+        factors = np.c_[added + plain * values[:, 0], ramps * a[:, :1] * (a.shape[1] == 1)]
         entries = factors @ _parts(element.dim, element.degree)
-        if not plain:
-            weighted = values * tensor([gauss(element.points)[1]] * element.dim)
-            entries += sampled_masses(weighted, element.degree, element.dim).reshape(entries.shape)
+        (points, weights), dim = gauss(element.points), element.dim
+        sampled: list[tuple[Array, int | None]] = [] if plain else [(values, None)]
+        for axis in range(dim if a.shape[1] > 1 else 0):
+            t = tensor([points if own == axis else 0 * points for own in range(dim)], np.add)
+            sampled.append((a * (ramps[:, 2 * axis : 2 * axis + 2] @ [1 - t, t]), axis))
+        for samples, along in sampled:
+            weighted = samples * tensor([weights] * dim)
+            entries += sampled_matrices(weighted, element.degree, dim, along).reshape(entries.shape)
         nodes = np.where(free, np.cumsum(free) - 1, size).astype(np.int32)[self._nodes]
         where = nodes.repeat(nodes.shape[1], 1).ravel(), np.tile(nodes, nodes.shape[1]).ravel()
         return scipy.sparse.csr_array((entries.ravel(), where), (size + 1,) * 2)[:size, :size]

@@ -1,19 +1,15 @@
 """A scalar coefficient on a box, which can be asked for its values and bounds on any part."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fdloc import margins
-from fdloc.model.box import Box
 from fdloc.model.roughness import Roughness, face_jumps, has_corners
-from fdloc.model.walls import wall_height
+from fdloc.model.scale import Range
 from fdloc.model.windows import Window, cut
 from fdloc.runtime.arrays import Array
-
-_GENTLE = 5  # over ε²: a range of V that saves looking for its jumps
-_FEW = 50  # the lowest cells of a sample, which may be spikes
 
 
 class Detail(NamedTuple):
@@ -23,7 +19,8 @@ class Detail(NamedTuple):
     ----------
     couplings
         ∫Vφᵢφⱼ for Q1, over a fine cell's volume, at the index i + j: along each axis, an even entry
-        belongs to a node and an odd one to a cell. Entries on the window's faces are undefined.
+        belongs to a node and an odd one to a cell. Entries on a face inside the box are undefined.
+        The diffusion has ∫a∇φᵢ·∇φⱼ there, also over Σ1/h².
     walls
         A mask of the fine cells that are hard walls.
     samples
@@ -35,6 +32,18 @@ class Detail(NamedTuple):
     samples: Array | None = None
 
 
+def is_constant(values: Array) -> bool:
+    """Whether an array is one number that has been broadcast."""
+    return values.size == 1 or not any(values.strides)
+
+
+def thinned(values: Array) -> Array:
+    """Up to 60,000 of an array's entries, from all over it."""
+    return (
+        values.flat[:1] if is_constant(values) else values.flat[:: 1 + 2 * (values.size // 60_000)]
+    )
+
+
 class Coefficient:
     """Cell values.
 
@@ -42,25 +51,43 @@ class Coefficient:
     ----------
     cells
         The part that is constant on each ε-cell. On a hard wall it is any modest number.
+    constant
+        Its value, if it was given as a single number.
     wall, softest_wall
         The value from which it is a hard wall, and the lowest such cell value, or +inf.
-    lower
-        A lower bound on each ε-cell.
+    lower, upper
+        Bounds on each ε-cell. A potential keeps no upper ones.
+    exact
+        A mask of the cells where it takes the value of its lower bound, or True for all.
     typical
         About the mean on each ε-cell. Only guesses may rest on it.
-    floor
-        The least of the lower bounds.
-    bottom, spiked
-        The least typical value, and whether a few far deeper cells were left out of that.
-    attained
-        The lowest value that it is known to take.
     """
 
-    def __init__(self, cells: Array, box: Box, refinements: int) -> None:
-        self.lower = self.typical = cells
-        self._refinements, self._spike = refinements, sum(side**-2 for side in box.spacing)
-        self._summarize()
-        self._split(cells, wall_height(box.refined(refinements).spacing, self.floor))
+    has_formula = False
+
+    def __init__(self, cells: Array, refinements: int) -> None:
+        self.cells = self.lower = self.upper = self.typical = cells
+        self.constant = float(cells.flat[0]) if is_constant(cells) else None
+        self.exact: Array | bool = True
+        self.wall = self.softest_wall = math.inf
+        self._refinements = refinements
+        self._walls: Array | None = None
+
+    @cached_property
+    def range(self) -> Range:
+        """That of a or ρ."""
+        if self.constant is not None:
+            return Range(self.constant, self.constant, self.constant)
+        usual = math.exp(np.log(thinned(self.typical)).mean())
+        return Range(float(self.lower.min()), usual, float(self.upper.max()))
+
+    def close(self, wall: float) -> None:
+        """Make hard walls of the cell values from a height up."""
+        self.wall, cells = wall, self.cells
+        if cells.max() >= wall:
+            self._walls = cells >= wall
+            self.softest_wall = float(cells[self._walls].min())
+            self.cells = np.where(self._walls, least if (least := cells.min()) < wall else 0, cells)
 
     def detail(self, window: Window) -> Detail:
         """The rest of the coefficient on a window."""
@@ -80,34 +107,15 @@ class Coefficient:
         walls = False if self._walls is None else self._walls[coarse]
         return np.where(walls, np.inf, self.cells[coarse])[:, None]
 
-    def height(self, level: float) -> float:
-        """How far an energy lies above the floor, but for spikes, which tell nothing of tails."""
-        return min(level - self.floor, abs(level - self.bottom) + self._spike)
-
-    def tighten(self, level: float) -> bool:
-        """Raise the lower bounds, if that may matter below an energy. Collective."""
+    def tighten(self, slack: float) -> bool:
+        """Draw the bounds closer, if they give away more than `slack`. Collective."""
         return False
 
-    def roughness(self, level: float) -> Roughness:
-        """What states below an energy feel of it."""
-        if (rise := float(self.lower.max()) - self.floor) <= _GENTLE * self._spike:
-            return Roughness(self.floor, np.array([rise]))
-        jumps = face_jumps(self.lower, level + margins.OPAQUE * self._spike)
-        return Roughness(self.floor, jumps, corners=has_corners(self.lower == np.inf))
-
-    def _split(self, cells: Array, wall: float) -> None:
-        self.cells, self.wall, self.softest_wall = cells, wall, math.inf
-        self._walls: Array | None = None
-        if cells.max() >= wall:
-            self._walls = cells >= wall
-            self.softest_wall = float(cells[self._walls].min())
-            self.cells = np.where(self._walls, least if (least := cells.min()) < wall else 0, cells)
-
-    def _summarize(self) -> None:
-        self.floor = self.attained = float(self.lower.min())
-        least = self.floor if self.typical is self.lower else float(self.typical.min())
-        sample = self.typical.ravel()[:: 1 + 2 * (self.typical.size // 60_000)]
-        few = min(_FEW, len(sample) // 100)
-        usual = float(np.partition(sample, few)[few])
-        self.spiked = least + self._spike < usual < np.inf
-        self.bottom = usual if self.spiked else least
+    def roughness(self, reached: float, gentle: float) -> Roughness:
+        """That of its values below `reached`. A range up to `gentle` counts as a single jump."""
+        floor = float(self.lower.min())
+        if (rise := float(self.lower.max()) - floor) <= gentle:
+            return Roughness(floor, np.array([rise]))
+        return Roughness(
+            floor, face_jumps(self.lower, reached), corners=has_corners(self.lower == np.inf)
+        )

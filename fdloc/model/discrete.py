@@ -1,4 +1,4 @@
-"""A problem on Firedrake's side: its space, its potential in UFL, and its functions' values."""
+"""A problem on Firedrake's side: its space, its coefficients in UFL, and its functions' values."""
 
 import math
 from collections.abc import Sequence
@@ -14,10 +14,12 @@ from fdloc.model import forms
 from fdloc.model.domain import Domain
 from fdloc.model.element import lobatto
 from fdloc.model.fields import Fields, GridFields, Patch, units
-from fdloc.model.hierarchy import box_hierarchy, mesh_hierarchy, node_coordinates
+from fdloc.model.hierarchy import box_hierarchy, dirichlet_parts, mesh_hierarchy, node_coordinates
 from fdloc.model.mesh_fields import MeshFields
 from fdloc.model.potential import PotentialSum, values_at
-from fdloc.model.walls import not_a_potential, wall_height
+from fdloc.model.scale import Range
+from fdloc.model.terms import NAMES
+from fdloc.model.walls import bad_formula, wall_height
 from fdloc.runtime import backend, memory
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd
@@ -25,18 +27,24 @@ from fdloc.runtime.parallel import private, together, total
 
 
 class Survey(NamedTuple):
-    """min V, about the mean of its negative part, and a mask of the owned unknowns."""
+    """min V/ρ, about the mean of its negative part, the owned unknowns, and a and ρ."""
 
     floor: float
     depth: float
     inner: Array
+    diffusion: Range
+    weight: Range
 
 
 class Discrete:
     """A problem's hierarchy and all that lives on its finest mesh. Building it is collective."""
 
-    def __init__(self, domain: Domain, terms: PotentialSum, hierarchy: Any = None) -> None:
-        self._tiling, self._terms, self._periodic = domain.tiling, terms, domain.periodic
+    def __init__(
+        self, domain: Domain, terms: Sequence[PotentialSum], hierarchy: Any = None
+    ) -> None:
+        self._tiling, self._boundary = domain.tiling, domain.boundary
+        self._terms, self._wraps = dict(zip(NAMES, terms, strict=True)), domain.boundary.wraps
+        self._built: dict[str, Any] = {}
         self._box = domain.tiling if domain.mesh is None else None
         self._grid, self._comm = self._tiling.refined(domain.refinements), private(domain.comm)
         self._degree, self._rule = domain.element.degree, domain.element.quadrature_degree
@@ -50,20 +58,17 @@ class Discrete:
             size = each * cells / self._comm.size
             advice = "result.array and the observables work without one"
             memory.require(size, f"a Firedrake mesh with {cells:,} cells", advice)
-            self.hierarchy = box_hierarchy(
-                self._box, domain.refinements, self._periodic, domain.comm
-            )
+            self.hierarchy = box_hierarchy(self._box, domain.refinements, self._wraps, domain.comm)
         self.mesh = self.hierarchy[-1]
         self.space = fd.FunctionSpace(self.mesh, "CG", self._degree)
-        self.dx = fd.dx(degree=self._rule) if self._terms.formulas else fd.dx
 
     @cached_property
     def bcs(self) -> list[Any]:
         """The conditions on the boundary, and on the hard walls of cell values."""
-        parts = [] if self._periodic else backend.whole_boundary(self.mesh)
+        parts = dirichlet_parts(self.mesh, self._boundary)
         conditions = [fd.DirichletBC(self.space, 0, part) for part in parts]
-        if self._terms.cells is not None:
-            values = self._cell_values
+        if self._terms["potential"].cells is not None:
+            values = self._cell_values("potential")
             if (walls := self._wall_nodes(values, self._least(values))) is not None:
                 nodes = np.flatnonzero(walls.dat.data_ro_with_halos).astype(np.int32)
                 conditions.append(backend.fixed_nodes(self.space, nodes))
@@ -82,67 +87,74 @@ class Discrete:
         """The position of each owned node."""
         return node_coordinates(self.space)
 
-    @cached_property
-    def potential(self) -> Any:
-        """V as a UFL expression on the fine mesh."""
-        terms = [self.expression(formula, "the potential") for formula in self._terms.formulas]
-        if self._terms.cells is not None:
-            values, function = self._cell_values, fd.Function(self._cells, name="potential")
-            # Forms that hold an infinite number give NaN.
-            wall = 2 * wall_height(self._grid.spacing, self._least(values))
-            function.dat.data[:] = np.where(values < np.inf, values, wall)
-            terms.append(function)
-        return sum(terms[1:], terms[0])
+    def coefficient(self, name: str) -> Any:
+        """V, a or ρ as a UFL expression on the fine mesh."""
+        if name not in self._built:
+            given = self._terms[name]
+            terms = [self.expression(formula, f"the {name}") for formula in given.formulas]
+            if given.cells is not None:
+                values, function = self._cell_values(name), fd.Function(self._cells, name=name)
+                if name == "potential":  # forms that hold an infinite number give NaN
+                    wall = 2 * self._wall_height(self._least(values))
+                    values = np.where(values < np.inf, values, wall)
+                function.dat.data[:] = values
+                terms.append(function)
+            self._built[name] = sum(terms[1:], terms[0])
+        return self._built[name]
+
+    def integrand(self, name: str) -> forms.Integrand:
+        """The same with its measure."""
+        if name != "potential" and self._is_one(name):
+            return forms.ONE
+        dx = fd.dx(degree=self._rule) if self._terms[name].formulas else fd.dx
+        return forms.Integrand(self.coefficient(name), dx)
+
+    def form(self, u: Any, v: Any) -> Any:
+        """a(u, v)."""
+        return forms.schroedinger(u, v, self.integrand("potential"), self.integrand("diffusion"))
 
     @cached_property
     def stiffness(self) -> Any:
         """The bilinear form a(u, v)."""
-        test, trial = self.mass.arguments()
-        return forms.schroedinger(trial, test, self.potential, self.dx)
+        return self.form(fd.TrialFunction(self.space), fd.TestFunction(self.space))
 
     @cached_property
     def mass(self) -> Any:
         """The bilinear form (u, v)."""
-        return forms.mass(fd.TrialFunction(self.space), fd.TestFunction(self.space))
+        trial, test = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        return forms.mass(trial, test, self.integrand("weight"))
 
-    def samples(self) -> Array:
-        """V at the quadrature points, in a row for each owned cell."""
-        if not self._terms.formulas:
-            return self._cell_values[:, None]
+    def samples(self, name: str) -> Array:
+        """A coefficient at the quadrature points, in a row for each owned cell."""
+        if not self._terms[name].formulas:
+            return self._cell_values(name)[:, None]
         points = backend.quadrature_space(self.mesh, self._rule)
-        values = fd.Function(points).interpolate(self.potential).dat.data_ro
+        values = fd.Function(points).interpolate(self.coefficient(name)).dat.data_ro
         return values.reshape(-1, points.finat_element.space_dimension())
 
     def survey(self) -> Survey:
-        """What V is like at the quadrature points, with its constants as they stand."""
-        values = self.samples()
-        floor = self._least(lows := values.min(axis=1))
-        if not floor > -np.inf:
-            middles = self._middles
-            with together(self._comm):
-                for cell in np.flatnonzero(~(lows > -np.inf))[:1]:
-                    raise not_a_potential(middles[cell])
+        """What the coefficients are like at the quadrature points, with the constants as now."""
+        ranges = [self._range(name) for name in NAMES[1:]]
+        values = self.samples("potential")
+        self._require("potential", values.min(axis=1) > -np.inf)
+        floor = self._least(lows := (values / self.samples("weight")).min(axis=1))
         depth, inner = 0.0, self.inner
         if floor < 0:
             depth = float(total(self._comm, -lows.clip(max=0) @ self._volumes))
             depth /= float(total(self._comm, self._volumes.sum()))
-        if self._terms.formulas and (walls := self._wall_nodes(values.max(1), floor)) is not None:
-            inner = inner & (walls.dat.data_ro == 0)
-        return Survey(floor, depth, inner)
+        if self._terms["potential"].formulas:
+            walls = self._wall_nodes(values.max(1), self._least(values))
+            inner = inner if walls is None else inner & (walls.dat.data_ro == 0)
+        return Survey(floor, depth, inner, *ranges)
 
     def two_means(self) -> tuple[Array, Array, Array, Array]:
         """Each owned cell's middle and volume, and V's mean by its rule and by the next finer."""
-        cell = fd.TestFunction(self._cells)
+        cell, potential = fd.TestFunction(self._cells), self.coefficient("potential")
         rule, finer = (
-            fd.assemble(self.potential * cell * fd.dx(degree=degree)).dat.data_ro / self._volumes
+            fd.assemble(potential * cell * fd.dx(degree=degree)).dat.data_ro / self._volumes
             for degree in (self._rule, self._rule + 2)
         )
         return self._middles, self._volumes, rule, finer
-
-    def diagonal(self, weight: Any = 1) -> Array:
-        """∫weight·φᵢ² for each owned node. Unlike ∫φᵢ it is positive for any element."""
-        test, trial = self.mass.arguments()
-        return fd.assemble(forms.mass(weight * trial, test), diagonal=True).dat.data_ro
 
     def masses(self, function: Any) -> Array:
         """∫u² over each owned cell."""
@@ -166,14 +178,17 @@ class Discrete:
         # A bare number has no mesh, and zero would drop out of a form.
         return ufl.replace(result, moved) if moved else result + fd.Constant(0)
 
-    def cell_means(self) -> Array:
-        """The mean of V over the cells whose middles lie in each tile, or NaN if there are none."""
+    def cell_means(self, name: str = "potential") -> Array:
+        """A coefficient's mean over the cells whose middles lie in each tile, or else NaN."""
         cell, tiles = fd.TestFunction(self._cells), self._tiling
         numbers = ((self._middles - tiles.origin) / tiles.spacing).astype(int)
         flat = np.ravel_multi_index(tuple(numbers.T), tiles.cells, mode="clip")
         integrals, volumes = (
             total(self._comm, np.bincount(flat, each, np.prod(tiles.cells)))
-            for each in (fd.assemble(self.potential * cell * self.dx).dat.data_ro, self._volumes)
+            for each in (
+                fd.assemble(forms.mass(1, cell, self.integrand(name))).dat.data_ro,
+                self._volumes,
+            )
         )
         return (integrals / np.where(volumes > 0, volumes, np.nan)).reshape(tiles.cells)
 
@@ -197,13 +212,13 @@ class Discrete:
         """The inverse of `functions`. On a box it keeps the values on the boundary too."""
         if self._box is None:
             return MeshFields(tuple(functions), self._grid)
-        shape = np.multiply(self._grid.cells, self._degree) + (not self._periodic)
+        shape = np.multiply(self._grid.cells, self._degree) + np.logical_not(self._wraps)
         values = np.zeros((len(functions), *shape))
         for target, function in zip(values, functions, strict=True):
             target[self._nodes] = function.dat.data_ro
         patch = Patch((0,) * self._box.dim, total(self._comm, values))
         return GridFields(
-            self._grid, self._periodic, (patch,), units(range(len(functions))), self._degree
+            self._grid, self._wraps, (patch,), units(range(len(functions))), self._degree
         )
 
     @cached_property
@@ -213,7 +228,7 @@ class Discrete:
         cells, within = np.divmod((self.coordinates - grid.origin) / grid.spacing, 1)
         within = np.interp(within, lobatto(order), np.arange(order + 1))
         numbers = np.rint(cells * order + within).astype(np.int64)
-        return tuple((numbers % np.multiply(grid.cells, order) if self._periodic else numbers).T)
+        return tuple((numbers % (np.multiply(grid.cells, order) + np.logical_not(self._wraps))).T)
 
     @cached_property
     def _cells(self) -> Any:
@@ -227,11 +242,32 @@ class Discrete:
     def _volumes(self) -> Array:
         return fd.assemble(fd.TestFunction(self._cells) * fd.dx).dat.data_ro
 
-    @cached_property
-    def _cell_values(self) -> Array:
-        """The potential's cell values, taken at the middle of each owned cell."""
-        assert self._terms.cells is not None
-        return values_at(self._terms.cells, self._middles)
+    def _is_one(self, name: str) -> bool:
+        given = self._terms[name]
+        return given.cells is not None and not given.formulas and (given.cells.values == 1).all()
+
+    def _cell_values(self, name: str) -> Array:
+        """A coefficient's cell values, taken at the middle of each owned cell."""
+        assert (cells := self._terms[name].cells) is not None
+        return values_at(cells, self._middles)
+
+    def _range(self, name: str) -> Range:
+        """That of a or ρ, which must be positive."""
+        if self._is_one(name):
+            return Range(1.0, 1.0, 1.0)
+        values = self.samples(name)
+        self._require(name, ((values > 0) & (values < np.inf)).all(axis=1))
+        logarithms, count = total(self._comm, [np.log(values[:, 0]).sum(), len(values)])
+        return Range(self._least(values), math.exp(logarithms / count), -self._least(-values))
+
+    def _require(self, name: str, good: Any) -> None:
+        middles = self._middles
+        with together(self._comm):
+            if not good.all():
+                raise bad_formula(name, middles[good.argmin()])
+
+    def _wall_height(self, least: float) -> float:
+        return wall_height(self._grid.spacing, least, self._range("diffusion").most)
 
     def _least(self, values: Array) -> float:
         """The minimum over all ranks, which is NaN if any value is."""
@@ -239,13 +275,16 @@ class Discrete:
 
     def _wall_nodes(self, highs: Array, floor: float) -> Any:
         """A function that is positive on the cells where V is a hard wall, if there are any."""
-        wall: Any = wall_height(self._grid.spacing, floor)
+        wall: Any = self._wall_height(floor)
         if -self._least(-highs) < wall:
             return None
         if self._box is None:  # small cells need a higher wall
             dim = self._grid.dim
-            wall = np.maximum(wall, margins.HARD_WALL * dim * self._volumes ** (-2 / dim))
+            kinetic = self._range("diffusion").most * dim * self._volumes ** (-2 / dim)
+            wall = np.maximum(wall, margins.HARD_WALL * kinetic)
         marks, nodes = fd.Function(self._cells), fd.Function(self.space)
         marks.dat.data[:] = highs >= wall
-        nodes.dat.data[:] = self.diagonal(marks)
+        # Unlike ∫φᵢ, ∫φᵢ² is positive for any element.
+        form = forms.mass(marks * fd.TrialFunction(self.space), fd.TestFunction(self.space))
+        nodes.dat.data[:] = fd.assemble(form, diagonal=True).dat.data_ro
         return nodes

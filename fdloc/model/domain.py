@@ -5,6 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from fdloc.model.boundary import Boundary
 from fdloc.model.box import Box
 from fdloc.model.element import Element
 
@@ -27,5 +28,5 @@ class Domain:
     mesh: Any
     refinements: int
     element: Element
-    periodic: bool
+    boundary: Boundary
     comm: MPI.Comm

@@ -55,6 +55,13 @@ def basis(degree: int, points: Array) -> Array:
     return np.where(own, 1, factors).prod(axis=2)
 
 
+def slopes(degree: int, points: Array) -> Array:
+    """The same for their derivatives."""
+    legendre = np.polynomial.legendre
+    series = np.linalg.inv(legendre.legvander(2 * lobatto(degree) - 1, degree))
+    return 2 * legendre.legval(2 * points - 1, legendre.legder(series)).T
+
+
 def positions(degree: int, numbers: Array) -> Array:
     """Where the nodes with these numbers lie along an axis, in cells."""
     return numbers // degree + lobatto(degree)[numbers % degree]

@@ -64,11 +64,12 @@ class GridFields:
     """Functions on the fine grid of a box, equal on all ranks.
 
     Function k is the combination ``mixes[k]`` of the patches' functions in order.
+    `wraps` says which axes are periodic.
     A cell of `grid` has `degree` intervals between Gauss–Lobatto nodes along each side.
     """
 
     grid: Box
-    periodic: bool
+    wraps: tuple[bool, ...]
     patches: tuple[Patch, ...]
     mixes: tuple[Mix, ...]
     degree: int = 1
@@ -86,14 +87,9 @@ class GridFields:
         return Box([n * self.degree for n in self.grid.cells], self.grid.lengths, self.grid.origin)
 
     @property
-    def period(self) -> tuple[int, ...] | None:
-        """The number of nodes after which each axis repeats, if the box is periodic."""
-        return self.raster.cells if self.periodic else None
-
-    @property
-    def wraps(self) -> tuple[bool, ...]:
-        """Which axes are periodic."""
-        return (self.periodic,) * self.grid.dim
+    def period(self) -> tuple[int, ...]:
+        """The number of nodes after which each axis repeats, or 0 if it does not."""
+        return tuple(n * wraps for n, wraps in zip(self.raster.cells, self.wraps, strict=True))
 
     def terms(self, k: int) -> Iterator[tuple[Patch, Array]]:
         """The patches that function k draws on, each with its coefficients."""
@@ -153,10 +149,10 @@ class GridFields:
     def cells_under(self, patch: Patch, per_cell: int) -> list[range]:
         """The cells on which a patch's functions live, with so many intervals to a cell."""
         result = []
-        for nodes, intervals in zip(patch.nodes, self.raster.cells, strict=True):
+        for nodes, intervals, wraps in zip(patch.nodes, self.raster.cells, self.wraps, strict=True):
             cells, n = covering(nodes, per_cell), intervals // per_cell
             inside = range(max(cells.start, 0), min(cells.stop, n))
-            result.append(cells[:n] if self.periodic else inside)
+            result.append(cells[:n] if wraps else inside)
         return result
 
     def _mapped(self, matrix: Array) -> "GridFields":
@@ -168,8 +164,8 @@ class GridFields:
             cells = self.cells_under(patch, old)
             nodes = [range(each.start * old, each.stop * old + 1) for each in cells]
             # A patch that goes all the way around holds the seam's nodes only once.
-            axes = zip(cells, self.raster.cells, strict=True)
-            shape = [len(c) * new + (not self.periodic or len(c) * old < n) for c, n in axes]
+            axes = zip(cells, self.period, strict=True)
+            shape = [len(c) * new + (len(c) * old != n) for c, n in axes]
             memory.require(8 * (len(rows) + 3) * math.prod(shape), "resampling the states")
             own = replace(self, patches=(patch,), mixes=units(range(len(patch.values))))
             values = np.empty((len(rows), *shape))
@@ -193,11 +189,10 @@ class GridFields:
 
     def at(self, k: int, nodes: Sequence[Array]) -> Array:
         """Function k on the grid of the nodes with these numbers along each axis."""
-        cells = self.raster.cells
         result = np.zeros([len(numbers) for numbers in nodes])
         for patch, weights in self.terms(k):
             local = [numbers - start for numbers, start in zip(nodes, patch.start, strict=True)]
-            local = [i % n if self.periodic else i for i, n in zip(local, cells, strict=True)]
+            local = [i % n if n else i for i, n in zip(local, self.period, strict=True)]
             inside = [(i >= 0) & (i < len(own)) for i, own in zip(local, patch.nodes, strict=True)]
             chosen = [i[mask] for i, mask in zip(local, inside, strict=True)]
             used = np.flatnonzero(weights)

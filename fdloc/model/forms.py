@@ -1,9 +1,9 @@
 """The UFL forms: the single definition of every operator in fdloc.
 
-`dx` is the measure for the term with the potential, whose quadrature depends on the potential.
+Each coefficient comes with its measure, as the quadrature depends on whether it is a formula.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import ufl
 
@@ -24,14 +24,29 @@ def scalar_of(formula: Any, x: Any, role: str) -> Any:
     return result
 
 
-def mass(u: Any, v: Any) -> ufl.Form:
-    """(u, v)."""
-    return ufl.inner(u, v) * ufl.dx
+class Integrand(NamedTuple):
+    """A coefficient, and the measure for its term."""
+
+    value: Any = 1
+    dx: ufl.Measure = ufl.dx
 
 
-def schroedinger(u: Any, v: Any, potential: Any, dx: ufl.Measure = ufl.dx) -> ufl.Form:
-    """a(u, v) = (∇u, ∇v) + (Vu, v)."""
-    return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + ufl.inner(potential * u, v) * dx
+ONE = Integrand()
+
+
+def mass(u: Any, v: Any, weight: Integrand = ONE) -> ufl.Form:
+    """(u, v) = ∫ρuv."""
+    return ufl.inner(weight.value * u, v) * weight.dx
+
+
+def kinetic(u: Any, v: Any, diffusion: Integrand = ONE) -> ufl.Form:
+    """∫a∇u·∇v."""
+    return diffusion.value * ufl.inner(ufl.grad(u), ufl.grad(v)) * diffusion.dx
+
+
+def schroedinger(u: Any, v: Any, potential: Integrand, diffusion: Integrand) -> ufl.Form:
+    """a(u, v) = ∫a∇u·∇v + ∫Vuv."""
+    return kinetic(u, v, diffusion) + mass(u, v, potential)
 
 
 def interaction(state: Any, u: Any, v: Any, delta: Any) -> ufl.Form:
@@ -39,6 +54,6 @@ def interaction(state: Any, u: Any, v: Any, delta: Any) -> ufl.Form:
     return ufl.inner(delta * state**2 * u, v) * ufl.dx
 
 
-def energy(u: Any, potential: Any, delta: Any, dx: ufl.Measure = ufl.dx) -> ufl.Form:
-    """The Gross–Pitaevskii energy ½a(u, u) + (δ/4)∫u⁴."""
-    return 0.5 * schroedinger(u, u, potential, dx) + 0.25 * interaction(u, u, u, delta)
+def energy(quadratic: ufl.Form, u: Any, delta: Any) -> ufl.Form:
+    """The Gross–Pitaevskii energy ½a(u, u) + (δ/4)∫u⁴, given a(u, u)."""
+    return 0.5 * quadratic + 0.25 * interaction(u, u, u, delta)

@@ -1,6 +1,7 @@
 """Firedrake's meshes, spaces and transfers, from the ε-mesh up."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,30 +10,34 @@ from scipy import sparse
 
 from fdloc.linalg.matrices import petsc_rows, submatrix
 from fdloc.model import forms
+from fdloc.model.boundary import Boundary
 from fdloc.model.box import Box
 from fdloc.runtime import backend
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd
 
 
-def box_hierarchy(box: Box, refinements: int, periodic: bool, comm: MPI.Comm) -> Any:
+def box_hierarchy(box: Box, refinements: int, wraps: Sequence[bool], comm: MPI.Comm) -> Any:
     """The meshes of a box. Extruding its last axis builds them some 50 times faster."""
-    if periodic and min(box.cells) < 3:
+    if any(each and n < 3 for each, n in zip(wraps, box.cells, strict=True)):
         raise ValueError(
             f"Firedrake's periodic meshes need 3 cells along each axis, got {box.cells}"
         )
     cells, lengths = box.cells[: max(box.dim - 1, 1)], box.lengths[: max(box.dim - 1, 1)]
     if box.dim < 3:
-        base = (fd.PeriodicIntervalMesh if periodic else fd.IntervalMesh)(
-            *cells, *lengths, comm=comm
+        interval = fd.PeriodicIntervalMesh if wraps[0] else fd.IntervalMesh
+        base = interval(*cells, *lengths, comm=comm)
+    elif any(wraps[:2]):
+        direction = "both" if all(wraps[:2]) else "xy"[wraps[1]]
+        base = fd.PeriodicRectangleMesh(
+            *cells, *lengths, direction=direction, quadrilateral=True, comm=comm
         )
     else:
-        rectangle = fd.PeriodicRectangleMesh if periodic else fd.RectangleMesh
-        base = rectangle(*cells, *lengths, quadrilateral=True, comm=comm)
+        base = fd.RectangleMesh(*cells, *lengths, quadrilateral=True, comm=comm)
     hierarchy = fd.MeshHierarchy(base, refinements)
     if box.dim > 1:
         hierarchy = fd.ExtrudedMeshHierarchy(
-            hierarchy, box.lengths[-1], box.cells[-1], periodic=periodic
+            hierarchy, box.lengths[-1], box.cells[-1], periodic=wraps[-1]
         )
     for mesh in hierarchy:
         mesh.coordinates.dat.data[:] += box.origin
@@ -61,6 +66,25 @@ def mesh_hierarchy(mesh: Any, refinements: int) -> Any:
     return hierarchy
 
 
+def boundary_tags(mesh: Any) -> list[int | str]:
+    """The names of a mesh's boundary parts. Collective."""
+    ends = [part for part in backend.whole_boundary(mesh) if part != "on_boundary"]
+    markers = mesh.comm.allgather([*map(int, mesh.exterior_facets.unique_markers)])
+    return [*sorted(set().union(*markers)), *ends]
+
+
+def dirichlet_parts(mesh: Any, boundary: Boundary) -> list[Any]:
+    """The names of the parts with a Dirichlet condition."""
+    kinds = boundary.kinds
+    if "dirichlet" not in kinds:
+        return list(boundary.tags or ())
+    if set(kinds) == {"dirichlet"}:
+        return backend.whole_boundary(mesh)
+    sides: list[Any] = [[1, 2], [3, 4]]
+    axes = zip([*sides[: len(kinds) - 1], ["top", "bottom"]], kinds, strict=True)
+    return [part for parts, kind in axes if kind == "dirichlet" for part in parts]
+
+
 def node_coordinates(space: Any) -> Array:
     """The position of each owned node of a scalar space, of shape (nodes, dim)."""
     mesh = space.mesh()
@@ -81,13 +105,13 @@ def tiling(mesh: Any) -> Box:
 
 def one_cell_matrices(dim: int, degree: int, sides: Any = None) -> tuple[Array, Array]:
     """The Laplacian and the mass matrix of a single cell, with its nodes in C order."""
-    mesh = box_hierarchy(Box((1,) * dim, sides), 0, False, MPI.COMM_SELF)[0]
+    mesh = box_hierarchy(Box((1,) * dim, sides), 0, (False,) * dim, MPI.COMM_SELF)[0]
     space = fd.FunctionSpace(mesh, "CG", degree)
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     order = np.lexsort(node_coordinates(space).round(6).T[::-1])
     laplacian, mass = (
         fd.assemble(form).petscmat[:, :][np.ix_(order, order)]
-        for form in (forms.schroedinger(u, v, fd.Constant(0)), forms.mass(u, v))
+        for form in (forms.kinetic(u, v), forms.mass(u, v))
     )
     return laplacian, mass
 

@@ -8,10 +8,11 @@ from functools import cached_property
 
 from mpi4py import MPI
 
+from fdloc.model.boundary import Boundary
 from fdloc.model.box import Box
-from fdloc.model.coefficient import Coefficient
 from fdloc.model.element import Element
 from fdloc.model.fields import GridFields, Mix, Patch
+from fdloc.model.medium import Medium
 from fdloc.model.windows import Window, covering
 
 
@@ -24,18 +25,25 @@ class Face(IntEnum):
     """The box ends in a Dirichlet wall."""
     WRAPPED = 2
     """The window goes all the way around a periodic box."""
+    NATURAL = 3
+    """The box ends in a Neumann wall, whose nodes are unknowns."""
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """The problem on a window of a box. `wraps` says which axes of the box are periodic."""
+    """The problem on a window of a box."""
 
     box: Box
     refinements: int
     element: Element
-    potential: Coefficient
-    wraps: tuple[bool, ...]
+    medium: Medium
+    boundary: Boundary
     window: Window
+
+    @cached_property
+    def wraps(self) -> tuple[bool, ...]:
+        """Which axes of the box are periodic."""
+        return self.boundary.wraps
 
     def on(self, window: Window, margin: int = 0) -> "Lattice":
         """The same problem on a window, widened by `margin` cells and fitted to the box."""
@@ -61,21 +69,24 @@ class Lattice:
         axes = zip(self.wraps, self.shape, self.box.cells, strict=True)
         return tuple(wraps and m == n for wraps, m, n in axes)
 
-    @property
+    @cached_property
     def faces(self) -> tuple[tuple[Face, Face], ...]:
         """The lower and the upper face of each axis."""
         faces = []
-        for cells, n, wraps in zip(self.window, self.box.cells, self.wraps, strict=True):
-            if wraps:
+        for cells, n, kind in zip(self.window, self.box.cells, self.boundary.kinds, strict=True):
+            if kind == "periodic":
                 faces.append((Face.WRAPPED,) * 2 if len(cells) == n else (Face.CUT,) * 2)
             else:
+                end = Face.NATURAL if kind == "neumann" else Face.WALL
                 faces.append(
-                    (
-                        Face.CUT if cells.start else Face.WALL,
-                        Face.CUT if cells.stop < n else Face.WALL,
-                    )
+                    (Face.CUT if cells.start else end, Face.CUT if cells.stop < n else end)
                 )
         return tuple(faces)
+
+    @cached_property
+    def natural(self) -> tuple[tuple[bool, bool], ...]:
+        """Which of those are Neumann walls."""
+        return tuple((low is Face.NATURAL, high is Face.NATURAL) for low, high in self.faces)
 
     @property
     def per_cell(self) -> int:
@@ -86,8 +97,11 @@ class Lattice:
     def nodes(self) -> tuple[range, ...]:
         """The numbers, on the box's fine grid, of the unknowns along each axis."""
         return tuple(
-            range(cells.start * self.per_cell + (not wraps), cells.stop * self.per_cell)
-            for cells, wraps in zip(self.window, self.periodic, strict=True)
+            range(
+                cells.start * self.per_cell + (low <= Face.WALL),
+                cells.stop * self.per_cell + (high is Face.NATURAL),
+            )
+            for cells, (low, high) in zip(self.window, self.faces, strict=True)
         )
 
     @property
@@ -106,21 +120,24 @@ class Lattice:
         return self.box.refined(self.refinements)
 
     @property
-    def node_volume(self) -> float:
-        """The volume for each node."""
-        return math.prod(side / self.per_cell for side in self.box.spacing)
+    def node_mass(self) -> float:
+        """The volume for each node, times a usual weight."""
+        volume = math.prod(side / self.per_cell for side in self.box.spacing)
+        return volume * self.medium.weight.range.usual
+
+    @property
+    def cell_period(self) -> tuple[int, ...]:
+        """The number of ε-cells after which each axis repeats, or 0 if it does not."""
+        return tuple(n * wraps for n, wraps in zip(self.box.cells, self.wraps, strict=True))
 
     @property
     def period(self) -> tuple[int, ...]:
         """The number of fine nodes after which each axis repeats, or 0 if it does not."""
-        axes = zip(self.box.cells, self.wraps, strict=True)
-        return tuple(n * self.per_cell * wraps for n, wraps in axes)
+        return tuple(n * self.per_cell for n in self.cell_period)
 
     def fields(self, patches: Iterable[Patch], mixes: Iterable[Mix]) -> GridFields:
         """Functions on the whole box, as combinations of those of some patches."""
-        return GridFields(
-            self.fine, all(self.wraps), tuple(patches), tuple(mixes), self.element.degree
-        )
+        return GridFields(self.fine, self.wraps, tuple(patches), tuple(mixes), self.element.degree)
 
     def under(self, patch: Patch) -> "Lattice":
         """The window whose functions, with their rim and its ends, make up a patch."""

@@ -139,7 +139,7 @@ def values_at(potential: Potential, points: Array) -> Array:
     return potential.values[tuple(np.moveaxis(numbers, -1, 0))]
 
 
-def values_on(potential: Potential, box: Box) -> Array:
+def values_on(potential: Potential, box: Box, name: str = "potential") -> Array:
     """The values on the cells of a box that covers the same region and divides the potential's."""
     own = potential.box
     if box == own:
@@ -149,10 +149,14 @@ def values_on(potential: Potential, box: Box) -> Array:
         box.lengths + box.origin, own.lengths + own.origin, rtol=1e-12, atol=slack
     ):
         raise ValueError(
-            f"the potential lies on {own}, not on {box}; give both the same lengths and origin"
+            f"the {name} lies on {own}, not on {box}; give both the same lengths and origin"
         )
     if any(n % m for n, m in zip(box.cells, own.cells, strict=True)):
-        raise ValueError(f"the cells {box.cells} must be multiples of the potential's, {own.cells}")
+        raise ValueError(
+            f"the cells {box.cells} must be multiples of the {name}'s, whose shape is {own.cells}"
+        )
+    if potential.values.size == 1:
+        return np.broadcast_to(potential.values, box.cells)
     memory.require(24 * math.prod(box.cells), f"a potential of shape {box.cells}")
     values = potential.values
     for axis, (n, m) in enumerate(zip(box.cells, own.cells, strict=True)):
@@ -213,7 +217,7 @@ class PotentialSum:
 
 @dataclass(frozen=True, eq=False)
 class StoredFormula:
-    """What a saved result knows of a formula: its text, and the whole potential as a picture."""
+    """What a saved result knows of a formula: its text, and the whole coefficient as a picture."""
 
     text: str
     picture: Array
@@ -222,6 +226,6 @@ class StoredFormula:
 
     def __call__(self, x: Any) -> Any:
         raise ValueError(
-            "a saved result holds only a picture of a potential that was a formula or lay on a "
+            "a saved result holds only a picture of a coefficient that was a formula or lay on a "
             "mesh; build the Problem anew to solve with it"
         )

@@ -2,19 +2,18 @@
 
 import copy
 import math
-import numbers
-import os
 import zlib
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
+from fdloc.model.boundary import Boundary
 from fdloc.model.box import Box
 from fdloc.model.domain import Domain
 from fdloc.model.element import MAX_DEGREE, Element
 from fdloc.model.model import Model
-from fdloc.model.potential import Potential, PotentialSum, StoredFormula, is_formula, values_on
+from fdloc.model.potential import PotentialSum, StoredFormula
+from fdloc.model.terms import NAMES, Term, placed
 from fdloc.runtime import checks, memory
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import agreed, private, together
@@ -23,7 +22,7 @@ _WINDOW = {1: 32, 2: 32, 3: 16}  # ε-cells along each axis that even one locali
 
 
 class Problem:
-    """−Δu + Vu = λu on a domain.
+    """−∇·(a∇u) + Vu = λρu on a domain.
 
     Creating one is collective and cheap. On a box, the Firedrake objects below are built only on
     first use, in which all ranks must take part. The default solvers never use them.
@@ -40,10 +39,13 @@ class Problem:
         simplices. Degree 4 with no refinements has as many unknowns as the default, and is about a
         thousand times more accurate.
     domain
-        A `Box`, or a Firedrake mesh as the ε-mesh. The default is the potential's own box. A bare
-        array covers the domain's bounding box.
+        A `Box`, or a Firedrake mesh as the ε-mesh. The default is the box of the first coefficient
+        that has cell values. A bare array covers the domain's bounding box.
     boundary
-        "dirichlet", or on a box "periodic".
+        "dirichlet" or "neumann". On a box also "periodic", or a tuple with one kind for each axis.
+        On a mesh also the tags of the Dirichlet part, which leaves the rest to Neumann.
+    diffusion, weight
+        a and ρ, which must be positive. They are given in any way that a potential can be.
     comm
         The ranks that share the problem: by default all, or those of the mesh.
 
@@ -62,7 +64,9 @@ class Problem:
         *,
         degree: int = 1,
         domain: Any = None,
-        boundary: str = "dirichlet",
+        boundary: Any = "dirichlet",
+        diffusion: Any = 1,
+        weight: Any = 1,
         comm: MPI.Comm | None = None,
     ) -> None:
         mesh = None if domain is None or isinstance(domain, Box) else _checked_mesh(domain, comm)
@@ -70,26 +74,34 @@ class Problem:
         if not isinstance(self.comm, MPI.Comm):
             raise TypeError(f"comm must be an mpi4py communicator, got {comm!r}")
         if mesh is not None:
-            from fdloc.model.hierarchy import tiling
+            from fdloc.model.hierarchy import boundary_tags, tiling
 
             domain = potential.tiling if isinstance(potential, StoredFormula) else tiling(mesh)
+            tags = boundary_tags(mesh)
         with together(self.comm) as descriptions:
             self.potential, self.refinements = potential, checks.integer("refinements", refinements)
             self.degree = checks.integer("degree", degree, 1, MAX_DEGREE)
-            self.boundary = checks.choice("boundary", boundary, ("dirichlet", "periodic"))
-            if mesh is not None and boundary == "periodic":
-                raise ValueError("boundary='periodic' needs a Box; a periodic mesh needs no option")
-            terms, tiles = _placed(potential, domain, mesh is None)
-            periodic, element = boundary == "periodic", Element(tiles.dim, self.degree)
-            place = Domain(tiles, mesh, self.refinements, element, periodic, self.comm)
+            self.diffusion, self.weight = diffusion, weight
+            sums, tiles = placed([potential, diffusion, weight], domain, mesh is None)
+            if mesh is None:
+                conditions = Boundary.of_box(boundary, tiles.dim)
+            else:
+                conditions = Boundary.of_mesh(boundary, tiles.dim, tags)
+            self.boundary = boundary if isinstance(boundary, str | tuple) else conditions.plain
+            element = Element(tiles.dim, self.degree)
+            place = Domain(tiles, mesh, self.refinements, element, conditions, self.comm)
             _check_size(place)
-            shared = terms.cells if self.comm.size > 1 else None
-            digest = shared and zlib.crc32(shared.values.data)
-            descriptions.append(
-                (digest, shared and shared.box, tiles, self.refinements, element, self.boundary)
-            )
+            shared = [each.cells for each in sums if self.comm.size > 1]
+            digests = tuple(each and zlib.crc32(each.values.data) for each in shared)
+            boxes = tuple(each and each.box for each in shared)
+            descriptions.append((digests, boxes, tiles, self.refinements, element, conditions))
         if len(set(descriptions)) > 1:
-            terms = _reconciled(terms, descriptions, private(self.comm))
+            alike = len({each[1:] for each in descriptions}) == 1
+            sums = [
+                _reconciled(*each, alike, private(self.comm))
+                for each in zip(NAMES, sums, strict=True)
+            ]
+        terms = [Term(name, each, place) for name, each in zip(NAMES, sums, strict=True)]
         self._model = model = Model(place, terms)
         self.box, self.dim, self.cell_values = model.box, model.dim, model.cell_values
 
@@ -127,21 +139,20 @@ class Problem:
 
     @property
     def stiffness(self) -> Any:
-        """The bilinear form a(u, v) = (∇u, ∇v) + (Vu, v)."""
+        """The bilinear form a(u, v) = ∫a∇u·∇v + ∫Vuv."""
         return self._model.discrete.stiffness
 
     @property
     def mass(self) -> Any:
-        """The bilinear form (u, v)."""
+        """The bilinear form (u, v) = ∫ρuv."""
         return self._model.discrete.mass
 
     def energy(self, state: Any, delta: Any) -> Any:
         """The form ½a(u, u) + (δ/4)∫u⁴ for a function u on `space`."""
         from fdloc.model import forms
 
-        return forms.energy(
-            state, self._model.discrete.potential, _constant(delta), self._model.discrete.dx
-        )
+        discrete = self._model.discrete
+        return forms.energy(discrete.form(state, state), state, _constant(delta))
 
     def linearized(self, state: Any, delta: Any) -> Any:
         """The bilinear form a(u, v) + δ(state² u, v)."""
@@ -197,11 +208,14 @@ def require_unknowns(unknowns: int, count: int = 1) -> None:
         )
 
 
-def _reconciled(terms: PotentialSum, descriptions: list[Any], comm: MPI.Comm) -> PotentialSum:
+def _reconciled(name: str, terms: PotentialSum, alike: bool, comm: MPI.Comm) -> PotentialSum:
     """Rank 0's cell values, if the ranks' problems differ only as their processors round."""
+    if alike and terms.cells is None:
+        return terms
     values = None
-    if terms.cells is not None and len({each[1:] for each in descriptions}) == 1:
-        values = agreed(comm, terms.cells.values, min(terms.cells.box.spacing) ** -2)
+    if alike and terms.cells is not None:
+        scale = min(terms.cells.box.spacing) ** -2 if name == "potential" else 0.0
+        values = agreed(comm, terms.cells.values, scale)
     if terms.cells is None or values is None:
         raise ValueError(
             "the ranks were given different problems; draw the potential from one seed, or "
@@ -240,45 +254,3 @@ def _checked_mesh(domain: Any, comm: MPI.Comm | None) -> Any:
     if comm is not None and MPI.Comm.Compare(comm, domain.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("comm must hold the ranks of the mesh; leave it out")
     return domain
-
-
-def _placed(potential: Any, domain: Box | None, on_box: bool) -> tuple[PotentialSum, Box]:
-    """A potential's terms, and the box of ε-cells or tiles that they are checked to cover."""
-    if isinstance(potential, str | os.PathLike):
-        raise TypeError(f"potential is a file name; pass fdloc.read_potential({str(potential)!r})")
-    place = () if domain is None else (domain.lengths, domain.origin)
-    if isinstance(potential, PotentialSum):
-        terms = potential
-    elif isinstance(potential, Potential):
-        terms = PotentialSum(potential, ())
-    elif is_formula(potential):
-        terms = PotentialSum(None, (potential,))
-    elif isinstance(potential, numbers.Real) and domain is not None:
-        terms = PotentialSum(Potential(np.full((1,) * domain.dim, potential), *place), ())
-    elif isinstance(potential, numbers.Real):
-        terms = PotentialSum(None, ())
-    else:
-        cells = Potential(potential)
-        fits = domain is not None and cells.box.dim == domain.dim
-        terms = PotentialSum(Potential(cells.values, *place) if fits else cells, ())
-    if terms.cells is None:
-        if domain is None:
-            raise ValueError("a formula or a number needs a domain, such as domain=Box((64, 64))")
-        return terms, domain
-    own = terms.cells.box
-    if domain is None:
-        return terms, own
-    if own.dim != domain.dim:
-        raise ValueError(f"the potential is {own.dim}D, but the domain is {domain.dim}D")
-    if on_box:
-        values_on(terms.cells, domain)
-    else:
-        before = np.subtract(domain.origin, own.origin) / own.lengths
-        if (before < -1e-9).any() or (
-            before + np.divide(domain.lengths, own.lengths) > 1 + 1e-9
-        ).any():
-            raise ValueError(
-                f"the potential lies on {own}, which does not cover the mesh; give it "
-                f"lengths={domain.lengths} and origin={domain.origin}"
-            )
-    return terms, domain

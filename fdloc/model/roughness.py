@@ -1,9 +1,13 @@
 """What in a problem limits the accuracy of any discretization."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from fdloc import margins
+from fdloc.model.box import Box
+from fdloc.model.scale import Range
 from fdloc.runtime.arrays import Array
 
 
@@ -24,6 +28,12 @@ class Roughness(NamedTuple):
         Whether the domain may have re-entrant corners.
     erratic
         Whether a formula has kinks, steps or poles, with which errors need not fall steadily.
+    unit
+        The energy that counts as 1 in all but the floor: the least a/ρ.
+    contrast
+        The largest ratio of two values of a.
+    order
+        The least order of convergence that the corners of a's jumps allow.
     """
 
     floor: float
@@ -32,6 +42,52 @@ class Roughness(NamedTuple):
     cut: float = 0.0
     corners: bool = False
     erratic: bool = False
+    unit: float = 1.0
+    contrast: float = 1.0
+    order: float = math.inf
+
+
+def reached(level: float, diffusion: Range, weight: Range, box: Box) -> float:
+    """The value of V from which a cell hides its neighbours from the states below an energy."""
+    opaque = margins.OPAQUE * diffusion.most * sum(side**-2 for side in box.spacing)
+    return max(level * weight.least, level * weight.most) + opaque
+
+
+def combined(
+    potential: Roughness,
+    diffusion: Roughness,
+    weight: Roughness,
+    a: Range,
+    rho: Range,
+    level: float,
+) -> Roughness:
+    """That of a whole problem, from that of each coefficient's values.
+
+    A change in ρ acts as λ times as much in V, and a relative one in a as that share of the height.
+    """
+    floor = min(potential.floor / rho.least, potential.floor / rho.most)
+    parts, contrast = (potential, diffusion, weight), a.most / a.least
+    factors = np.array([1, max(level - floor, 0) * rho.most / a.least, abs(level)]) / a.least
+    # Kellogg's exponent for a checkerboard, which eigenvalues have twice.
+    order = 8 / math.pi * math.atan(contrast**-0.5) if diffusion.corners else math.inf
+    return Roughness(
+        floor,
+        np.concatenate([potential.jumps * factors[0], weight.jumps * factors[2]]),
+        float(factors @ [each.spread for each in parts]),
+        float(factors @ [each.cut for each in parts]),
+        potential.corners or diffusion.corners,
+        any(each.erratic for each in parts),
+        a.least / rho.most,
+        contrast,
+        order,
+    )
+
+
+def varying_axes(values: Array) -> int:
+    """The number of axes along which an array varies."""
+    return sum(
+        bool(values.strides[axis] and np.ptp(values, axis).any()) for axis in range(values.ndim)
+    )
 
 
 def magnitudes(steps: Array) -> Array:

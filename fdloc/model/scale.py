@@ -1,12 +1,24 @@
-"""The scale to which a tolerance refers."""
+"""The scale to which a tolerance refers, and the ranges of the coefficients that set it."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdloc.runtime.arrays import Array
+
+
+class Range(NamedTuple):
+    """Bounds for a positive coefficient, and a usual value between them."""
+
+    least: float
+    usual: float
+    most: float
+
+    def over(self, other: "Range") -> "Range":
+        """The same for a quotient."""
+        return Range(self.least / other.most, self.usual / other.usual, self.most / other.least)
 
 
 @dataclass(frozen=True)
@@ -14,7 +26,7 @@ class Scale:
     """What errors and residuals are relative to.
 
     That is λ. Where V has negative values it is λ − min V, but at most |λ| + `kinetic`, since a
-    singularity makes min V meaningless.
+    singularity makes min V meaningless. With a weight, V stands for V/ρ.
 
     Attributes
     ----------

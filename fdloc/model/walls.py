@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from fdloc import margins
 from fdloc.runtime.arrays import Array
 
 
-def wall_height(sides: Sequence[float], least: float) -> float:
-    """The value from which V is a hard wall, on fine cells with these sides. `least` is min V."""
-    height = margins.HARD_WALL * (sum(float(side) ** -2 for side in sides) + max(least, 0.0))
+def wall_height(sides: Sequence[float], least: float, diffusion: float) -> float:
+    """The value from which V is a hard wall, on fine cells with these sides, by min V and max a."""
+    kinetic = diffusion * sum(float(side) ** -2 for side in sides)
+    height = margins.HARD_WALL * (kinetic + max(least, 0.0))
     return height if height < np.inf else np.inf
 
 
@@ -20,12 +22,13 @@ def place(point: Sequence[float]) -> str:
     return f"x = ({', '.join(f'{round(float(each), 12) + 0.0:.6g}' for each in point)})"
 
 
-def not_a_potential(point: Sequence[float]) -> ValueError:
-    """The error for a formula that fails in the cell around a point."""
-    return ValueError(
-        f"the potential must be finite or +inf, but its formula gives NaN or an infinite value "
-        f"near {place(point)}"
-    )
+def bad_formula(name: str, point: Any) -> ValueError:
+    """The error for a coefficient whose formula fails in the cell around a point."""
+    if name == "potential":
+        fault = "finite or +inf, but its formula gives NaN or an infinite value"
+    else:
+        fault = "positive and finite, but with its formula it is not"
+    return ValueError(f"the {name} must be {fault} near {place(point)}")
 
 
 def touching(walls: Array, axis: int) -> Array:
@@ -34,12 +37,15 @@ def touching(walls: Array, axis: int) -> Array:
     return (cells[:-1] | cells[1:]).swapaxes(0, axis)
 
 
-def open_nodes(walls: Array, per_cell: int, periodic: bool) -> int:
-    """The number of inner nodes of a box that touch no wall, with so many intervals to a cell."""
+def open_nodes(walls: Array, per_cell: int, kinds: Sequence[str]) -> int:
+    """The number of a box' unknowns that touch no wall, with so many intervals to a cell."""
     count = 0
     for on_faces in itertools.product((False, True), repeat=walls.ndim):
         closed = walls
         for axis in np.flatnonzero(on_faces).tolist():
-            closed = closed | np.roll(closed, 1, axis) if periodic else touching(closed, axis)
+            ends = {"dirichlet": (0, 0), "neumann": (1, 1), "periodic": (1, 0)}[kinds[axis]]
+            widths = [ends if other == axis else (0, 0) for other in range(walls.ndim)]
+            mode: Any = "wrap" if kinds[axis] == "periodic" else "constant"
+            closed = touching(np.pad(closed, widths, mode), axis)
         count += int(np.count_nonzero(~closed)) * (per_cell - 1) ** on_faces.count(False)
     return count

@@ -9,10 +9,18 @@ from typing import Any
 import numpy as np
 
 from fdloc.model.box import Box
+from fdloc.model.coefficient import Coefficient
 from fdloc.model.element import basis, gauss, in_cells
 from fdloc.model.fields import Fields, GridFields
 from fdloc.model.mesh_fields import MeshFields
 from fdloc.model.windows import overlaps
+from fdloc.results.quadrature import (
+    nodal_values,
+    point_values,
+    point_weights,
+    rule_for,
+    weight_values,
+)
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import private, total
 
@@ -24,16 +32,21 @@ _SLAB = 1 << 17  # nodes that go to the points of the finest rule at once
 
 @dataclass(frozen=True, eq=False)
 class Observables:
-    """The centre of u², ∫u⁴, and the length ξ in |u| ~ exp(−r/ξ)."""
+    """The centre of the density n = ρu², ∫n², and the length ξ in |u| ~ exp(−r/ξ)."""
 
     centre: Array
     inverse_participation_ratio: float
     localization_length: float
 
 
-def observe(fields: Fields, k: int) -> Observables:
-    """The observables of function k, which must be normalized."""
-    return _on_grid(fields, k) if isinstance(fields, GridFields) else _on_mesh(fields, k)
+def observe(fields: Fields, k: int, weight: Any = None) -> Observables:
+    """The observables of function k, which must be normalized.
+
+    A `weight` is a `Coefficient` on a grid, and an `Integrand` on a mesh.
+    """
+    if isinstance(fields, GridFields):
+        return _on_grid(fields, k, weight)
+    return _on_mesh(fields, k, weight)
 
 
 def _decay_length(shells: Array, width: float, farthest: float, dim: int) -> float:
@@ -104,21 +117,33 @@ def _point_integrals(u: Array, degree: int) -> tuple[Array, Array, list[Array]]:
     return squares, fourths, []
 
 
-def _pieces(fields: GridFields, k: int) -> Iterator[tuple[list[Array], Array, float, Array]]:
+def _pieces(
+    fields: GridFields, k: int, weight: Coefficient | None
+) -> Iterator[tuple[list[Array], Array, float, Array]]:
     """For boxes of cells that cover the support once: their middles, masses, ∫u⁴ and moments."""
     grid, done = fields.grid, list[list[range]]()
     volume, degree = math.prod(grid.spacing), fields.degree
-    within = gauss(parts := 1 if degree == 1 else degree + 1)[0]
+    within = gauss(parts := rule_for(fields, 1 if degree == 1 else degree + 1, weight))[0]
     for patch, weights in fields.terms(k):
         if np.abs(weights).max() < _FAINT:
             continue
         cells = fields.cells_under(patch, degree)
-        u = fields.on(k, [range(c.start * degree, c.stop * degree + 1) for c in cells])
-        squares, fourths, moments = (
-            _cell_integrals(u) if degree == 1 else _point_integrals(u, degree)
-        )
+        if weight is not None and weight.has_formula:
+            squares, moments = point_values(fields, k, cells, parts) ** 2, list[Array]()
+            fourths = squares * (squares := squares * point_weights(cells, parts))
+        else:
+            u = nodal_values(fields, k, cells)
+            squares, fourths, moments = (
+                _cell_integrals(u) if degree == 1 else _point_integrals(u, degree)
+            )
+        if weight is not None:
+            rho = weight_values(weight, grid, cells, parts)
+            for each in (squares, fourths, fourths, *moments):
+                each *= rho
         for earlier in done:
-            for counted, _ in overlaps(cells, earlier, grid.cells if fields.periodic else None):
+            for counted, _ in overlaps(
+                cells, earlier, np.multiply(grid.cells, fields.wraps).tolist()
+            ):
                 for each in (squares, fourths, *moments):
                     each[tuple(slice(s.start * parts, s.stop * parts) for s in counted)] = 0
         done.append(cells)
@@ -129,11 +154,11 @@ def _pieces(fields: GridFields, k: int) -> Iterator[tuple[list[Array], Array, fl
         yield middles, volume * squares, volume * fourths.sum(), shifts
 
 
-def _on_grid(fields: GridFields, k: int) -> Observables:
-    grid, pieces = fields.grid, list(_pieces(fields, k))
+def _on_grid(fields: GridFields, k: int, weight: Coefficient | None) -> Observables:
+    grid, pieces = fields.grid, list(_pieces(fields, k, weight))
 
-    def offsets(x: Array, centre: float, length: float) -> Array:
-        return (x - centre + length / 2) % length - length / 2 if fields.periodic else x - centre
+    def offsets(x: Array, centre: float, length: float, wraps: bool) -> Array:
+        return (x - centre + length / 2) % length - length / 2 if wraps else x - centre
 
     centre = np.zeros(grid.dim)
     for axis, length in enumerate(grid.lengths):
@@ -142,12 +167,17 @@ def _on_grid(fields: GridFields, k: int) -> Observables:
         mass = np.concatenate([masses.sum(axis=others) for _, masses, *_ in pieces])
         # The circular mean tells where to cut a periodic axis open.
         near = float(np.angle(mass @ np.exp(2j * np.pi * x / length))) * length / (2 * np.pi)
-        moment = mass @ offsets(x, near, length) + sum(shifts[axis] for *_, shifts in pieces)
+        moment = mass @ offsets(x, near, length, fields.wraps[axis]) + sum(
+            shifts[axis] for *_, shifts in pieces
+        )
         centre[axis] = (near + moment / mass.sum()) % length
     width = min(fields.raster.spacing) / 2
     radii = []
     for middles, *_ in pieces:
-        squares = [offsets(*axis) ** 2 for axis in zip(middles, centre, grid.lengths, strict=True)]
+        squares = [
+            offsets(*axis) ** 2
+            for axis in zip(middles, centre, grid.lengths, fields.wraps, strict=True)
+        ]
         radii.append(_shell_numbers(np.sqrt(sum(np.ix_(*squares))), width))
     shells = np.bincount(np.concatenate(radii), np.concatenate([p[1].ravel() for p in pieces]))
     ratio = float(sum(piece[2] for piece in pieces))
@@ -156,8 +186,8 @@ def _on_grid(fields: GridFields, k: int) -> Observables:
     return Observables(centre, ratio, _decay_length(np.r_[shells, 0], width, farthest, grid.dim))
 
 
-def _mesh_integrals(u: Any, degree: int) -> list[Array]:
-    """The volume, ∫u², ∫u⁴, ∫x and ∫xu² of each owned cell. One form compiles fastest.
+def _mesh_integrals(u: Any, degree: int, weight: Any) -> list[Array]:
+    """The volume, ∫n, ∫n², ∫x and ∫xn of each owned cell. One form compiles fastest.
 
     For a higher degree, each quadrature point takes the place of a cell.
     """
@@ -165,8 +195,8 @@ def _mesh_integrals(u: Any, degree: int) -> list[Array]:
 
     mesh = u.function_space().mesh()
     x = fd.SpatialCoordinate(mesh)
-    integrands = [1, u**2, u**4, *x, *(each * u**2 for each in x)]
-    parts, dx = fd.FunctionSpace(mesh, "DG", 0), fd.dx
+    n, dx = (u**2, fd.dx) if weight is None else (weight.value * u**2, weight.dx)
+    integrands, parts = [1, n, n**2, *x, *(each * n for each in x)], fd.FunctionSpace(mesh, "DG", 0)
     if degree > 1:
         parts, dx = quadrature_space(mesh, 4 * degree + 1), fd.dx(degree=4 * degree + 1)
     cell = fd.TestFunction(fd.VectorFunctionSpace(mesh, parts.ufl_element(), dim=len(integrands)))
@@ -183,7 +213,7 @@ def _shortest_side(mesh: Any) -> float:
     return float(np.ptp(corners, axis=1).min(initial=np.inf))
 
 
-def _on_mesh(fields: MeshFields, k: int) -> Observables:
+def _on_mesh(fields: MeshFields, k: int, weight: Any) -> Observables:
     mesh, box, periods = fields.space.mesh(), fields.grid, fields.periods
     comm, turns = private(mesh.comm), np.linalg.pinv(periods)
 
@@ -191,7 +221,7 @@ def _on_mesh(fields: MeshFields, k: int) -> Observables:
         return points - centre - np.rint((points - centre) @ turns) @ periods
 
     volumes, masses, fourths, positions, moments = _mesh_integrals(
-        fields.functions[k], fields.degree
+        fields.functions[k], fields.degree, weight
     )
     middles, middle = positions / volumes[:, None], box.origin + np.divide(box.lengths, 2)
     # The circular mean tells where to cut each period open, and so which cells to move by one.

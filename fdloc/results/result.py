@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fdloc.model.fields import Fields
+from fdloc.model.coefficient import Coefficient
+from fdloc.model.fields import Fields, GridFields
+from fdloc.model.mesh_fields import MeshFields
 from fdloc.model.problem import Problem, model_of
 from fdloc.results.observables import Observables, observe
 from fdloc.results.steps import DescentStep, Step
@@ -28,6 +30,15 @@ class Result:
     converged: bool
     parameters: Mapping[str, Any] = field(default_factory=dict)
     _fields: Fields
+    _weight: Any = None
+
+    def __post_init__(self) -> None:
+        if self._needs_mesh and model_of(self.problem).weight.formulas:
+            _ = self._observables  # while the formula's constants are those of the solve
+
+    @property
+    def _needs_mesh(self) -> bool:
+        return not isinstance(self._weight, Coefficient | None)
 
     @cached_property
     def _functions(self) -> tuple[Any, ...]:
@@ -35,7 +46,10 @@ class Result:
 
     @cached_property
     def _observables(self) -> tuple[Observables, ...]:
-        return tuple(observe(self._fields, k) for k in range(len(self._fields)))
+        fields = self._fields
+        if self._needs_mesh and isinstance(fields, GridFields):
+            fields = MeshFields(self._functions, fields.grid)
+        return tuple(observe(fields, k, self._weight) for k in range(len(fields)))
 
     def array(self, index: int = 0) -> Array:
         """A state's values on the grid of `Problem.array`, without building a Firedrake mesh."""
@@ -48,6 +62,8 @@ class Result:
         from fdloc.results.storage import save
 
         numbers = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        if model_of(self.problem).weight.constant != 1:
+            numbers["observables"] = self._observables
         save(path, model_of(numbers.pop("problem")), numbers.pop("_fields"), numbers)
 
     def write_vtk(self, path: PathLike) -> None:
@@ -110,7 +126,7 @@ class Eigenstates(Result):
 
     @property
     def functions(self) -> tuple[Any, ...]:
-        """L²-orthonormal Firedrake functions, positive at their peaks.
+        """Firedrake functions, orthonormal with the weight ρ, and positive at their peaks.
 
         The first use builds the global fine mesh, so all ranks must take part in it.
         """
@@ -118,12 +134,12 @@ class Eigenstates(Result):
 
     @property
     def centres(self) -> Array:
-        """The centre of each density u², of shape (count, dim)."""
+        """The centre of each density ρu², of shape (count, dim)."""
         return np.reshape([each.centre for each in self._observables], (-1, self.problem.dim))
 
     @property
     def inverse_participation_ratios(self) -> Array:
-        """∫u⁴ for each state: the inverse of the volume that it occupies."""
+        """∫(ρu²)² for each state: the inverse of the volume that it occupies."""
         return np.array([each.inverse_participation_ratio for each in self._observables])
 
     @property
@@ -219,10 +235,21 @@ def fields_of(result: Result) -> Fields:
     return result._fields  # noqa: SLF001
 
 
+def weight_of(result: Result) -> Any:
+    """Its ρ, as `Snapshot.weight_function` gave it."""
+    return result._weight  # noqa: SLF001
+
+
 def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Eigenstates | GroundState:
     """A result that ``save`` wrote, on any number of ranks. Collective."""
     from fdloc.results.storage import read
 
     problem, fields, numbers = read(path, comm)
     kind = GroundState if "delta" in numbers else Eigenstates
-    return kind(problem=problem, _fields=fields, **numbers)
+    model, observables = model_of(problem), numbers.pop("observables", None)
+    plain = model.weight.constant == 1 or model.weight.stored
+    weight = None if plain else model.weight.coefficient(model.domain)
+    result = kind(problem=problem, _fields=fields, _weight=weight, **numbers)
+    if observables is not None:
+        vars(result)["_observables"] = observables
+    return result

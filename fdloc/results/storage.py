@@ -18,15 +18,19 @@ from fdloc.model.fields import Fields, GridFields, Mix, Patch
 from fdloc.model.mesh_fields import MeshFields
 from fdloc.model.model import Model
 from fdloc.model.potential import Potential, StoredFormula
-from fdloc.model.problem import Problem
+from fdloc.model.problem import Problem, model_of
+from fdloc.model.terms import Term
+from fdloc.results.observables import Observables
 from fdloc.results.steps import DescentStep, Step
 from fdloc.runtime.atomic import PathLike, commit, scratch_beside, writable
 from fdloc.runtime.parallel import on_first_rank, together
 from fdloc.runtime.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _GROUND_STATE = ("delta", "energy", "chemical_potential", "residual")
+_FORMULAS = {"potential": "formula", "diffusion": "diffusion_formula", "weight": "weight_formula"}
+_OBSERVABLES = ("centre", "inverse_participation_ratio", "localization_length")
 _DESCENT = ("energy", "chemical_potential", "residual")
 
 
@@ -46,8 +50,11 @@ def save(path: PathLike, model: Model, fields: Fields, numbers: Mapping[str, Any
     comm = model.comm
     target = on_first_rank(comm, lambda: writable(path))
     scratch = comm.bcast(scratch_beside(target))
-    means = model.cell_means()
-    formula = model.formula_text() if model.cell_values is None else None
+    terms = [
+        (term, model.cell_means(term), model.formula_text(term))
+        for term in model.terms
+        if term is model.potential or term.constant != 1
+    ]
     try:
         if isinstance(fields, MeshFields):
             fields.checkpoint(scratch)
@@ -55,7 +62,7 @@ def save(path: PathLike, model: Model, fields: Fields, numbers: Mapping[str, Any
 
         def write() -> None:
             with h5py.File(scratch, "a") as file:
-                _write_problem(file, model, fields, means, formula)
+                _write_problem(file, model, fields, terms)
                 _write_fields(file.create_group("states"), fields)
                 _write_numbers(file, numbers)
             commit(scratch, target)
@@ -67,7 +74,7 @@ def save(path: PathLike, model: Model, fields: Fields, numbers: Mapping[str, Any
 
 
 def _write_problem(
-    file: h5py.File, model: Model, fields: Fields, means: Any, formula: str | None
+    file: h5py.File, model: Model, fields: Fields, terms: list[tuple[Term, Any, str | None]]
 ) -> None:
     group, box = file.create_group("problem"), model.tiling
     group.attrs.update(
@@ -76,14 +83,16 @@ def _write_problem(
         origin=box.origin,
         refinements=(fields.grid.cells[0] // box.cells[0]).bit_length() - 1,
         degree=fields.degree,
-        boundary="periodic" if model.periodic else "dirichlet",
+        boundary=_json(model.domain.boundary.plain),
     )
-    potential = group.create_dataset(
-        "potential", data=means, compression="gzip", compression_opts=1
-    )
-    potential.attrs["source"] = _json(model.source)
-    if formula is not None:
-        group["formula"] = formula
+    for term, means, formula in terms:
+        if term.constant is not None and term is not model.potential:
+            group[term.name] = term.constant
+            continue
+        values = group.create_dataset(term.name, data=means, compression="gzip", compression_opts=1)
+        values.attrs["source"] = _json(term.source)
+        if formula is not None:
+            group[_FORMULAS[term.name]] = formula
 
 
 def _write_fields(group: h5py.Group, fields: Fields) -> None:
@@ -109,6 +118,10 @@ def _write_numbers(file: h5py.File, numbers: Mapping[str, Any]) -> None:
     for name in ("error", "errors"):
         if numbers.get(name) is not None:
             file[name] = numbers[name]
+    for name in _OBSERVABLES if "observables" in numbers else ():
+        file[f"observables/{name}"] = np.array(
+            [getattr(each, name) for each in numbers["observables"]]
+        )
     history, steps = file.create_group("history"), numbers["history"]
     history["stage"] = np.array([step.stage for step in steps], h5py.string_dtype())
     if "delta" in numbers:
@@ -136,7 +149,7 @@ def read(path: PathLike, comm: MPI.Comm) -> tuple[Problem, Fields, dict[str, Any
         try:
             with h5py.File(name, "r") as file:
                 _check_format(file)
-                potential, settings = _read_problem(file["problem"])
+                settings = _read_problem(file["problem"])
                 numbers = _read_numbers(file)
                 states = file["states"]
                 stored = None if "values" in states else _read_patches(states)
@@ -147,10 +160,10 @@ def read(path: PathLike, comm: MPI.Comm) -> tuple[Problem, Fields, dict[str, Any
     grid = settings["domain"].refined(settings["refinements"])
     if stored is None:
         fields = MeshFields.restored(name, count, grid, settings["degree"], comm)
-        problem = Problem(potential, 0, degree=settings["degree"], domain=fields.space.mesh())
+        problem = Problem(**settings | {"refinements": 0, "domain": fields.space.mesh()})
     else:
-        problem = Problem(potential, comm=comm, **settings)
-        fields = GridFields(grid, problem.boundary == "periodic", *stored, problem.degree)
+        problem = Problem(comm=comm, **settings)
+        fields = GridFields(grid, model_of(problem).wraps, *stored, problem.degree)
     return problem, fields, numbers
 
 
@@ -164,21 +177,28 @@ def _check_format(file: h5py.File) -> None:
         )
 
 
-def _read_problem(group: h5py.Group) -> tuple[Any, dict[str, Any]]:
-    attrs, values = group.attrs, group["potential"][...]
+def _read_problem(group: h5py.Group) -> dict[str, Any]:
+    """The arguments of `Problem`."""
+    attrs, version = group.attrs, group.file.attrs["format_version"]
     box = Box(attrs["cells"], attrs["lengths"], attrs["origin"])
-    source = json.loads(group["potential"].attrs["source"])
-    settings = {
+
+    def term(name: str) -> Any:
+        if not (values := group[name][...]).ndim:
+            return float(values)
+        source = json.loads(group[name].attrs["source"])
+        if _FORMULAS[name] in group:
+            return StoredFormula(group[_FORMULAS[name]].asstr()[()], values, box, source)
+        cells = Potential(values, box.lengths, box.origin)
+        cells.source = source
+        return cells
+
+    return {
+        **{name: term(name) for name in _FORMULAS if name == "potential" or name in group},
         "domain": box,
         "refinements": int(attrs["refinements"]),
-        "degree": int(attrs["degree"]) if group.file.attrs["format_version"] > 1 else 1,
-        "boundary": attrs["boundary"],
+        "degree": int(attrs["degree"]) if version > 1 else 1,
+        "boundary": json.loads(attrs["boundary"]) if version > 2 else attrs["boundary"],
     }
-    if "formula" in group:
-        return StoredFormula(group["formula"].asstr()[()], values, box, source), settings
-    potential = Potential(values, box.lengths, box.origin)
-    potential.source = source
-    return potential, settings
 
 
 def _read_patches(group: h5py.Group) -> tuple[tuple[Patch, ...], Any]:
@@ -199,6 +219,9 @@ def _read_numbers(file: h5py.File) -> dict[str, Any]:
         "converged": bool(attrs["converged"]),
         "parameters": json.loads(attrs["parameters"]),
     }
+    if "observables" in file:
+        columns = (file["observables"][name][...] for name in _OBSERVABLES)
+        numbers["observables"] = tuple(map(Observables, *columns))
     if attrs["kind"] == "ground state":
         steps = map(DescentStep, stages, *(history[name][...].tolist() for name in _DESCENT))
         numbers |= {name: float(file[name][()]) for name in _GROUND_STATE}

@@ -42,9 +42,12 @@ def _array(name: str, values: Array, components: int = 1) -> str:
 def write_vtk(path: PathLike, model: Model, fields: Fields) -> None:
     """Write a box as image data (.vti), and a user's mesh as an unstructured grid (.vtu)."""
     if isinstance(fields, GridFields):
-        kind, suffix, grid, means = "ImageData", ".vti", fields.raster, model.cell_means()
-        for axis in range(grid.dim):
-            means = means.repeat(grid.cells[0] // model.tiling.cells[0], axis)
+        kind, suffix, grid, cell_data = "ImageData", ".vti", fields.raster, ""
+        for term in (each for each in model.terms if each is model.potential or not each.constant):
+            means = model.cell_means(term)
+            for axis in range(grid.dim):
+                means = means.repeat(grid.cells[0] // model.tiling.cells[0], axis)
+            cell_data += _array(term.name, means.T)
         missing = 3 - grid.dim
         extent = " ".join(f"0 {n}" for n in grid.cells + (0,) * missing)
         origin, spacing = (
@@ -53,7 +56,7 @@ def write_vtk(path: PathLike, model: Model, fields: Fields) -> None:
         )
         opening = f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">\n'
         opening += f'<Piece Extent="{extent}">\n'
-        opening += f"<CellData>\n{_array('potential', means.T)}</CellData>\n"
+        opening += f"<CellData>\n{cell_data}</CellData>\n"
         states = (fields.array(k).T for k in range(len(fields)))  # VTK's x runs fastest
     else:
         kind, suffix = "UnstructuredGrid", ".vtu"

@@ -69,11 +69,11 @@ def _compile(compiler: tuple[str, ...], source: Path, flags: list[str], target: 
 
 
 def load(
-    source: Path, signatures: Mapping[str, str], dtype: type, dim: int = 0, degree: int = 1
+    source: Path, signatures: Mapping[str, str], dtype: type, dim: int = 0, **macros: int
 ) -> Any:
     """A C file's functions. A signature has a letter for each pointer, long and double."""
     real = "float" if dtype is np.float32 else "double"
-    flags = [*_FLAGS, f"-DDIM={dim}", f"-DDEGREE={degree}", f"-DREAL={real}"]
+    flags = [*_FLAGS, f"-DDIM={dim}", f"-DREAL={real}", *(f"-D{k}={n}" for k, n in macros.items())]
     texts = (path.read_text(encoding="utf-8") for path in (source, _HEADER))
     compiler = tuple(shlex.split(os.environ.get("CC", ""))) or ("cc",)
     key = "".join(texts) + _processor() + shlex.join([*compiler, *flags])

@@ -1,4 +1,4 @@
-"""Eigenstates of −Δu + Vu = λu."""
+"""Eigenstates of −∇·(a∇u) + Vu = λρu."""
 
 import math
 from dataclasses import replace
@@ -125,6 +125,7 @@ def eigenstates(
         converged=bool(solution.converged) and failure is None,
         parameters=parameters,
         _fields=solution.fields.signed(),
+        _weight=snapshot.weight_function(),
         eigenvalues=solution.values,
         residuals=solution.residuals / task.scale(solution.values),
         history=tuple(replace(step, eigenvalues=step.eigenvalues[:size]) for step in history),

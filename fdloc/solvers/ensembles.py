@@ -37,7 +37,9 @@ def ensemble(
     refinements: int = 2,
     degree: int = 1,
     domain: Box | None = None,
-    boundary: str = "dirichlet",
+    boundary: Any = "dirichlet",
+    diffusion: Any = 1,
+    weight: Any = 1,
     tol: float = 1e-8,
     continuum: bool = False,
     certify: bool = False,
@@ -56,6 +58,8 @@ def ensemble(
         A function from a seed to anything that `Problem` takes as a potential.
     seeds
         The seeds, or their number to count from 0.
+    diffusion, weight
+        Each a function from the seed like that, or else fixed numbers or cell values.
     count, below, near
         As for `eigenstates`. With `below` or `near` each state has a row of its own, and
         `level_statistics` summarizes the table.
@@ -111,6 +115,8 @@ def ensemble(
             degree=degree,
             domain=domain,
             boundary=boundary,
+            diffusion=diffusion(seed) if callable(diffusion) else diffusion,
+            weight=weight(seed) if callable(weight) else weight,
             comm=MPI.COMM_SELF,
         )
 
@@ -149,21 +155,29 @@ def _described(problem: Problem, stored: str | None) -> dict[str, Any]:
     """What identifies an ensemble's problems, from one of them and a checksum to expect."""
     model = model_of(problem)
     box, digest = model.tiling, _checksum(model.cell_means())
-    if stored not in (None, digest) and model.terms.formulas:
+    if stored not in (None, digest) and model.potential.formulas:
         from fdloc.model.discrete import Discrete
 
         # A table may also hold the checksum of a formula's means on the global mesh.
         with suppress(MemoryError):
-            digest = _checksum(Discrete(model.domain, model.terms).cell_means())
+            digest = _checksum(
+                Discrete(model.domain, [each.given for each in model.terms]).cell_means()
+            )
     return {
         "refinements": problem.refinements,
         **({"degree": problem.degree} if problem.degree > 1 else {}),
-        "boundary": problem.boundary,
+        "boundary": model.domain.boundary.plain,
         "cells": box.cells,
         "lengths": box.lengths,
         "origin": box.origin,
-        "potential": model.source,
+        "potential": model.potential.source,
         CHECKSUM: digest,
+        **{
+            term.name: term.constant
+            or f"values with the checksum {_checksum(model.cell_means(term))}"
+            for term in model.terms[1:]
+            if term.constant != 1
+        },
     }
 
 

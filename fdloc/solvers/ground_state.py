@@ -30,7 +30,7 @@ def ground_state(
     start: GroundState | None = None,
     steps: int | None = None,
 ) -> GroundState:
-    """The ground state of −Δu + Vu + δ|u|²u = λu with ‖u‖ = 1.
+    """The ground state of −∇·(a∇u) + Vu + δ|u|²u = λu with ‖u‖ = 1.
 
     Parameters
     ----------
@@ -65,6 +65,8 @@ def ground_state(
     """
     model = model_of(problem) if continuum else solvable(problem)
     delta, tol = checks.real("delta", delta, 0), checks.tolerance(tol)
+    if model.weight.constant != 1:
+        raise ValueError("a condensate takes no weight: leave it out of the Problem")
     parameters = {"delta": delta, "tol": tol}
     if checks.choice("method", method, ("auto", "inverse")) == "inverse":
         parameters["steps"] = steps = checks.integer("steps", 100 if steps is None else steps)
@@ -128,7 +130,7 @@ def _start_fields(problem: Problem, start: GroundState, continuum: bool) -> Fiel
     if not isinstance(start, GroundState):
         raise TypeError(f"start must be a GroundState, got {type(start).__name__}")
     own, other, fields = problem, start.problem, fields_of(start)
-    if own.box is not None and other.box is not None and own.boundary == other.boundary:
+    if own.box is not None and other.box is not None and fields.wraps == model_of(own).wraps:
         if continuum and own.box == other.box:
             return fields
         if own.box.refined(own.refinements) == other.box.refined(other.refinements):

@@ -27,12 +27,14 @@ _UNIT_VECTORS = 40_000  # f_p takes `power` solves for each unknown
 def _inverse(snapshot: Snapshot, solves: int) -> Preconditioner:
     """A⁻¹ to about twelve digits. Many solves pay for a factorization, which keeps tails exact."""
     system, model = snapshot.system, snapshot.model
-    if system.floor < 0 or (system.floor == 0 and (model.box is None or model.periodic)):
+    free = "dirichlet" not in model.domain.boundary.kinds
+    if system.floor < 0 or (system.floor == 0 and (model.box is None or free)):
         lowest = lowest_states(snapshot, Task(1, 1e-8, snapshot.scale)).values[0]
         if lowest <= 1e-7 * snapshot.scale(0.0):
+            lift = (1 - system.floor) * snapshot.weight.most
             raise ValueError(
                 f"a landscape needs a positive operator, but λ₁ = {lowest:.6g}; "
-                f"add a constant such as {1 - system.floor:.6g} to the potential"
+                f"add a constant such as {lift:.6g} to the potential"
             )
     if solves > 8 and 15 * solves > affordable_after(system):
         return Factor(system, 0.0)

@@ -46,6 +46,7 @@ def with_true_scale(snapshot: Snapshot, solve: Callable[[Scale], F]) -> tuple[F,
         excess = scale(found.values) - np.maximum(np.abs(found.values), scale.least)
         doubtful = np.flatnonzero(excess > 0).tolist()
         kinetic = np.array([_kinetic_energy(found.fields, k) for k in doubtful])
+        kinetic *= snapshot.diffusion.least
         short = snapshot.comm.bcast(kinetic[kinetic < 0.999 * excess[doubtful]])
         if not len(short):
             break
@@ -98,8 +99,8 @@ class _Cells(NamedTuple):
 
 def too_high(snapshot: Snapshot, energy: float, tol: float) -> str | None:
     """Why a finite wall is not hard enough for states up to an energy, if so."""
-    wall = np.inf if snapshot.lattice is None else snapshot.lattice.potential.softest_wall
-    if energy - max(snapshot.scale.floor, 0) > max(tol, 1e-12) * wall:
+    wall = np.inf if snapshot.lattice is None else snapshot.lattice.medium.potential.softest_wall
+    if (energy - max(snapshot.scale.floor, 0)) * snapshot.weight.most > max(tol, 1e-12) * wall:
         return f"the states reach too high for V = {wall:.3g} to count as a hard wall; write +inf"
     return None
 
@@ -111,16 +112,18 @@ def flaw(snapshot: Snapshot, found: Found, scale: Scale, tol: float) -> str | No
         return None
     if reason := too_high(snapshot, found.values[-1], tol):
         return reason
-    if not snapshot.model.terms.formulas:
+    if not snapshot.model.potential.formulas:
         return None
     if lattice is None:
-        changes = _changes(_mesh_cells(snapshot, found.fields), found.values)
+        changes = _changes(snapshot, _mesh_cells(snapshot, found.fields), found.values)
         sums = total(comm, [each[:3] for each in changes])
         ranks = comm.allgather([each[3:] for each in changes])
         places = [max(each)[1] for each in zip(*ranks, strict=True)]
     else:
         assert isinstance(fields := found.fields, GridFields)
-        changes = on_first_rank(comm, lambda: _changes(_box_cells(lattice, fields), found.values))
+        changes = on_first_rank(
+            comm, lambda: _changes(snapshot, _box_cells(lattice, fields), found.values)
+        )
         sums, places = np.array([each[:3] for each in changes]), [each[4] for each in changes]
     (change, attraction, left), size = sums.T, scale(found.values)
     shares = change / size
@@ -137,13 +140,13 @@ def flaw(snapshot: Snapshot, found: Found, scale: Scale, tol: float) -> str | No
 
 
 def _changes(
-    states: Iterator[_Cells], values: Array
+    snapshot: Snapshot, states: Iterator[_Cells], values: Array
 ) -> list[tuple[float, float, float, float, tuple[float, ...]]]:
     """For each state: the change, ∫(λ − V)₊u² by both rules, the largest change and its place."""
     result = []
-    for cells, value in zip(states, values, strict=True):
+    for cells, value in zip(states, values * snapshot.weight.usual, strict=True):
         # A state avoids a high cell, so that no wall weighs more than the kinetic energy can.
-        high = value + cells.volumes ** (-2 / cells.middles.shape[1])
+        high = value + snapshot.diffusion.usual * cells.volumes ** (-2 / cells.middles.shape[1])
         rule, finer = np.fmin(cells.rule, high), np.fmin(cells.finer, high)
         changes = np.nan_to_num(cells.masses * (finer - rule), neginf=0)
         worst = np.argsort(np.abs(changes))[-1:]
@@ -161,7 +164,7 @@ def _mesh_cells(snapshot: Snapshot, fields: Fields) -> Iterator[_Cells]:
 
 def _box_cells(lattice: Lattice, fields: GridFields) -> Iterator[_Cells]:
     """For each state, the cells where its mass times the spread of V is largest."""
-    potential, grid, r = lattice.potential, fields.grid, lattice.refinements
+    potential, grid, r = lattice.medium.potential, fields.grid, lattice.refinements
     volume = math.prod(grid.spacing)
     for k in range(len(fields)):
         window, u = _main_part(fields, k)

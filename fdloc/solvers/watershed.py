@@ -10,14 +10,13 @@ from fdloc.runtime.arrays import Array
 
 def _inner(model: Model, picture: Array) -> Array:
     """The picture with each node once, and −∞ on the boundary and outside the domain."""
-    if model.periodic:
-        return picture[(slice(-1),) * picture.ndim]
+    picture = picture[tuple(slice(-1 if wraps else None) for wraps in model.wraps)]
     return np.where(np.isnan(picture) | (picture == 0), -np.inf, picture)
 
 
 def _peak_nodes(model: Model, heights: Array) -> Array:
     """One node of each local maximum, highest first."""
-    mode = "wrap" if model.periodic else "nearest"
+    mode = ["wrap" if wraps else "nearest" for wraps in model.wraps]
     top = (heights == ndimage.maximum_filter(heights, 3, mode=mode)) & np.isfinite(heights)
     labels = ndimage.label(top, np.ones((3,) * top.ndim))[0]
     nodes = np.flatnonzero(top)
@@ -42,7 +41,8 @@ def wells_of(model: Model, landscape: Array) -> Wells:
     markers = np.zeros(heights.shape, np.int32)
     markers[tuple(nodes.T)] = np.arange(1, len(nodes) + 1)
     # On a periodic box, flood half a period beyond each end, so that basins cross the seams.
-    margins = [(n // 2 + 1,) * 2 if model.periodic else (0, 0) for n in heights.shape]
+    axes = zip(heights.shape, model.wraps, strict=True)
+    margins = [((n // 2 + 1) * wraps,) * 2 for n, wraps in axes]
     heights, markers = np.pad(heights, margins, "wrap"), np.pad(markers, margins, "wrap")
     inside = np.isfinite(heights)
     basins = watershed(np.where(inside, -heights, 0), markers, mask=inside) - 1
@@ -55,7 +55,7 @@ def wells_of(model: Model, landscape: Array) -> Wells:
 
 def cubes(model: Model, threshold: float | None, number: int | None) -> tuple[Array, Array]:
     """Disjoint cubes of cells with V ≤ `threshold`, largest first: their first cells and sides."""
-    values, periodic = model.cell_means(), model.periodic
+    values = model.cell_means()
     highest = values.max(initial=-np.inf, where=np.isfinite(values))
     middle = np.nanmin(values) / 2 + highest / 2
     low = values <= (middle if threshold is None else threshold)
@@ -66,11 +66,13 @@ def cubes(model: Model, threshold: float | None, number: int | None) -> tuple[Ar
         sides += fits
         for axis in range(low.ndim):
             fits = fits & np.roll(fits, -1, axis)
-            if not periodic:
+            if not model.wraps[axis]:
                 fits.swapaxes(0, axis)[-1] = False
     taken, found = np.zeros(low.shape, bool), []
     # Among equal cubes, those in roomier surroundings come first: their states lie lower.
-    room = ndimage.uniform_filter(sides**2.0, 3, mode="wrap" if periodic else "constant")
+    room = ndimage.uniform_filter(
+        sides**2.0, 3, mode=["wrap" if each else "constant" for each in model.wraps]
+    )
     for flat in np.lexsort((-room.ravel().round(6), -sides.ravel()))[: np.count_nonzero(sides)]:
         corner, side = np.unravel_index(flat, low.shape), sides.flat[flat]
         cube = np.ix_(*(np.arange(c, c + side) % n for c, n in zip(corner, low.shape, strict=True)))

@@ -181,7 +181,8 @@ class AssembledSystem(MatrixSystem):
         super().__init__(stage, lumped_mass, element, scale)
 
     def integrals(self) -> Array:
-        return fd.assemble(fd.TestFunction(self._mesh.space) * fd.dx).dat.data_ro[self._inner]
+        form = forms.mass(1, fd.TestFunction(self._mesh.space), self._mesh.integrand("weight"))
+        return fd.assemble(form).dat.data_ro[self._inner]
 
     def coordinates(self) -> Array:
         return self._mesh.coordinates[self._inner]

@@ -1,7 +1,7 @@
 """A problem as one solve sees it."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fdloc.model.fields import Fields
 from fdloc.model.model import Model
 from fdloc.model.problem import Problem, require_unknowns, solvable
 from fdloc.model.roughness import Roughness
-from fdloc.model.scale import Scale
+from fdloc.model.scale import Range, Scale
 from fdloc.runtime import memory
 from fdloc.runtime.parallel import from_first_rank
 from fdloc.systems.stencil.system import StencilSystem
@@ -28,6 +28,8 @@ class Snapshot:
     ----------
     lattice
         The whole box, or None if the problem needs Firedrake's global mesh.
+    diffusion, weight
+        The `Range` of a, and of ρ.
     """
 
     def __init__(self, model: Model) -> None:
@@ -36,15 +38,19 @@ class Snapshot:
         if self.lattice is None:
             floor = attained = self._survey.floor
             depth = self._survey.depth
+            self.diffusion: Range = self._survey.diffusion
+            self.weight: Range = self._survey.weight
         else:
-            potential = self.lattice.potential
-            floor, attained, depth = potential.floor, potential.attained, 0.0
+            medium = self.lattice.medium
+            self.diffusion, self.weight = medium.diffusion.range, medium.weight.range
+            floor, attained, depth = medium.floor, medium.attained, 0.0
             if floor < 0:
-                depth = -float(potential.typical.sum(where=potential.typical < 0))
-                depth /= potential.typical.size
+                depth = -float(medium.typical.sum(where=medium.typical < 0))
+                depth /= medium.typical.size
         require_unknowns(floor < np.inf)
         # The kinetic energy of a bound state is seldom far below the mean depth of V.
-        self.scale = Scale(floor, attained, 1e-3 / max(model.tiling.lengths) ** 2, depth / 4)
+        least = 1e-3 * self.diffusion.over(self.weight).least / max(model.tiling.lengths) ** 2
+        self.scale = Scale(floor, attained, least, depth / 4)
 
     @cached_property
     def system(self) -> System:
@@ -55,12 +61,20 @@ class Snapshot:
         return system
 
     def roughness(self, level: float) -> Roughness:
-        """What states below an energy feel of the potential and the domain."""
+        """What states below an energy feel of the coefficients and the domain."""
         if self.lattice is not None:
-            return self.comm.bcast(self.lattice.potential.roughness(level))
+            return self.comm.bcast(self.lattice.medium.roughness(level))
         from fdloc.model.mesh_roughness import mesh_roughness
 
-        return mesh_roughness(self.model, level)
+        return mesh_roughness(self.model, level, self.diffusion, self.weight)
+
+    def weight_function(self) -> Any:
+        """ρ for a result: None for 1, a `Coefficient` on a lattice, or else an `Integrand`."""
+        if self.model.weight.constant == 1:
+            return None
+        if self.lattice is None:
+            return self.model.discrete.integrand("weight")
+        return self.lattice.medium.weight
 
     def common(self, found: T) -> T:
         """Rank 0's result, where the box is so thin that each rank has iterated on its own."""

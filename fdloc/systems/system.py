@@ -13,7 +13,7 @@ class Operators(Pencil, Protocol):
     """A pencil with what the nonlinear iteration needs."""
 
     floor: float
-    """min V, a lower bound for every eigenvalue."""
+    """min V/ρ, a lower bound for every eigenvalue."""
 
     def interaction(self, state: Array, x: Block) -> Block:
         """N(state)x, where N(u) is the mass matrix weighted with u²."""
@@ -24,7 +24,7 @@ class Operators(Pencil, Protocol):
         """A positive definite approximation of (A − shift·M)⁻¹ that suits any potential.
 
         It is not local, and is best with a shift just below the lowest eigenvalue. `density` holds
-        the nodal values of a function to add to the potential. `spare` is an earlier result that
+        the nodal values of a function to add to V/ρ. `spare` is an earlier result that
         is no longer needed, and whose memory may be used again.
         """
 
@@ -36,7 +36,7 @@ class System(Operators, SparsePencil, Protocol):
         """The position of each entry, of shape (size, dim)."""
 
     def integrals(self) -> Array:
-        """∫φᵢ for each unknown, and zero for the other entries."""
+        """∫ρφᵢ for each unknown, and zero for the other entries."""
 
     def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> Preconditioner:
         """The paper's V-cycle, which keeps supports local. Arguments as for `preconditioner`."""

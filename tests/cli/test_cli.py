@@ -159,3 +159,20 @@ def test_a_formula_from_the_gallery():
     report = fdloc_json("solve", "--potential", "bumps", "--dim", 1, "--level", 5)
     exact = fdloc.eigenstates(fdloc.Problem(fdloc.potentials.bumps(1, 5, seed=0)), method="slepc")
     assert report["eigenvalues"] == pytest.approx(exact.eigenvalues, rel=1e-8)
+
+
+def test_a_diffusion_a_weight_and_a_boundary_for_each_axis(tmp_path):
+    a, rho = 1 + np.random.default_rng(0).random((2, *VALUES.shape))
+    np.save(tmp_path / "V.npy", VALUES)
+    np.savez(tmp_path / "both.npz", a=a, rho=rho)
+    weight = ["--weight", "both.npz", "--weight-key", "rho", "--refinements", 1, "--lengths", 2]
+    for flags, values, diffusion in [
+        (["V.npy", "--diffusion", "both.npz", "--diffusion-key", "a"], VALUES, a),
+        (["--diffusion", 0.5], 0 * VALUES, 0.5),
+    ]:
+        kinds = "neumann", "dirichlet"
+        report = fdloc_json("solve", "--boundary", *kinds, *flags, *weight, cwd=tmp_path)
+        A, M, *_ = tensor.discretize(
+            values, 1, 1, 2, boundary=kinds, diffusion=diffusion, weight=rho
+        )
+        assert report["eigenvalues"] == pytest.approx(tensor.lowest(A, M, 5, 0), rel=1e-8)

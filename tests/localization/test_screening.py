@@ -58,7 +58,7 @@ def test_the_envelope_tends_to_the_limit_of_plain_sweeps(shape, periodic, splits
     exact = jacobi(diagonal, coupling, 400, ends)
     exact = exact.reshape([k for n in lattice.shape for k in (n, 2**splits)])
     exact = exact.max(axis=tuple(range(1, exact.ndim, 2)))
-    assert envelope(lattice, values, 0.5, 400, 0.3, splits) == pytest.approx(exact, abs=1e-3)
+    assert envelope(lattice, 0.5, 400, 0.3, splits) == pytest.approx(exact, abs=1e-3)
 
 
 @given(SHAPES, st.booleans(), st.integers(0, 1000))

@@ -41,8 +41,8 @@ def sampled(formula, box=BOX, refinements=1):
     fine = lattice.fine
     cells = np.indices(fine.cells).reshape(box.dim, -1).T
     points = fine.origin + (cells[:, None] + gauss_rule(lattice.element)[0]) * fine.spacing
-    values = lattice.potential.formula.values(cells, refinements)
-    return lattice.potential, values, np.moveaxis(points, -1, 0)
+    values = lattice.medium.potential.formula.values(cells, refinements)
+    return lattice.medium.potential, values, np.moveaxis(points, -1, 0)
 
 
 @pytest.mark.filterwarnings("ignore:invalid value")
@@ -57,7 +57,7 @@ def test_values_and_bounds(name):
     assert not (low > least + 1e-11).any() and not (high < most - 1e-11).any()
     assert name == "bessel" or np.isfinite(low).mean() > 0.5
     assert (coefficient.lower <= least + 1e-11).all()
-    assert coefficient.floor == pytest.approx(least.min())
+    assert coefficient.lower.min() == pytest.approx(least.min())
 
 
 def test_tensors_and_derivatives():
@@ -149,4 +149,4 @@ def test_the_gallerys_formulas(dim):
     bumps = Problem(potentials.bumps(dim, level, number=30, width=0.01, **options), 1)
     integral = model_of(bumps).cell_means().mean() - 2
     assert integral == pytest.approx(8 * 30 * (2 * np.pi * 1e-4) ** (dim / 2), rel=0.08)
-    assert model_of(bumps).source["family"] == "bumps"
+    assert model_of(bumps).potential.source["family"] == "bumps"

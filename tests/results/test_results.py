@@ -80,8 +80,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_foreign_and_future_files_are_refused(tmp_path):
     shutil.copyfile(SAMPLES / "eigenstates.h5", path := tmp_path / "file.h5")
     with h5py.File(path, "a") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(ValueError, match="version 3"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(ValueError, match="version 99"):
         fdloc.load(path)
     path.write_text("1 2 3")
     with pytest.raises(ValueError, match="as an fdloc result"):

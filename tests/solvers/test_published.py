@@ -92,3 +92,49 @@ def test_condensate_in_a_harmonic_trap(g, half):
         lambda x: x[0] ** 2 + x[1] ** 2, Box((12, 12), 16, -8), 2 * g, "chemical_potential", 2
     )
     assert level / 2 == pytest.approx(half, abs=2e-5)
+
+
+@pytest.mark.parametrize("domain", ["box", "mesh"])
+def test_the_l_shape_with_neumann_walls(domain):
+    """Dauge's values. A box has no natural walls inside, so there a and ρ all but vanish."""
+    if domain == "mesh":
+        options = {"domain": l_shape(2)}
+    else:
+        inside = np.kron([[1, 1], [1, 1e-9]], np.ones((2, 2)))
+        options = {
+            "domain": Box((4, 4), 2),
+            "diffusion": inside,
+            "weight": 1e-3 * inside + 0.999 * (inside == 1),
+        }
+    exact = [0, 1.47562182, 3.53403137, np.pi**2, np.pi**2, 11.38947940]
+    found = [
+        eigenstates(Problem(0, r, degree=4, boundary="neumann", **options), 6).eigenvalues
+        for r in (1, 2)
+    ]
+    corner = found[1][1] + (found[1][1] - found[0][1]) / (2 ** (4 / 3) - 1)
+    assert [found[1][0], corner, *found[1][2:]] == pytest.approx(exact, rel=1e-6, abs=1e-10)
+
+
+def test_a_checkerboard_of_diffusions():
+    """Dauge's values. The singular mode has the order (8/π)·atan(1/√2)."""
+    options = {"domain": Box((2, 2), 2, -1), "diffusion": [[2, 1], [1, 2]], "boundary": "neumann"}
+    exact = np.array([0, 3.3175488, 3.3663242, 6.1863896])
+    coarse, fine = (eigenstates(Problem(0, r, degree=8, **options), 4).eigenvalues for r in (2, 3))
+    order = 8 / np.pi * np.arctan(0.5**0.5)
+    assert fine + (fine - coarse) / (2**order - 1) == pytest.approx(exact, rel=2e-7, abs=1e-10)
+    states = eigenstates(Problem(0, **options), 4, tol=1e-4, continuum=True)
+    assert (np.abs(states.eigenvalues[1:] / exact[1:] - 1) < states.errors[1:]).all()
+
+
+@pytest.mark.parametrize("formulas", [False, True])
+def test_a_well_with_ben_daniel_and_dukes_conditions(formulas):
+    inside = np.abs(np.arange(-7.5, 8)) < 1
+    potential, diffusion = (
+        (lambda x, a=a, b=b: ufl.conditional(abs(x[0]) < 1, a, b))
+        if formulas
+        else np.where(inside, a, b)
+        for a, b in ((0, 10), (1, 0.5))
+    )
+    problem = Problem(potential, domain=Box(16, 16, -8), diffusion=diffusion)
+    states = eigenstates(problem, 2, tol=1e-10, continuum=True)
+    assert states.eigenvalues == pytest.approx([1.190913636317, 4.844478695834], rel=1e-10)

@@ -18,7 +18,10 @@ SHAPES = [(13,), (5, 6), (3, 4, 5)]
 
 @pytest.fixture(
     scope="module",
-    params=[*itertools.product(SHAPES, ("dirichlet", "periodic"), ("cell values", "everything"))],
+    params=[
+        *itertools.product(SHAPES, ("dirichlet", "periodic"), ("cell values", "everything")),
+        *itertools.product(SHAPES, ("mixed",), ("everything",)),
+    ],
     ids=str,
 )
 def problem(request):
@@ -29,7 +32,19 @@ def problem(request):
     potential = fdloc.Potential(values, (1.3, 0.9, 2.0)[: len(shape)], (-1, 2, 5)[: len(shape)])
     if terms == "everything":
         potential += lambda x: 90 * fd.sin(3 * fd.dot(x, x)) ** 2
-    return fdloc.Problem(potential, 1, boundary=boundary)
+    if boundary != "mixed":
+        return fdloc.Problem(potential, 1, boundary=boundary)
+    a, rho = (
+        fdloc.Potential(np.abs(each), potential.cells.box.lengths, potential.cells.box.origin)
+        for each in np.random.default_rng(1).normal(size=(2, *shape))
+    )
+    return fdloc.Problem(
+        potential,
+        1,
+        boundary=("neumann", "periodic", "dirichlet")[: len(shape)],
+        diffusion=a + (lambda x: 2 + fd.sin(5 * fd.dot(x, x))),
+        weight=rho + (lambda x: 2 + fd.cos(4 * fd.dot(x, x))),
+    )
 
 
 def test_kernels_match_the_assembled_forms(problem):

@@ -2,20 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from fdloc import margins
 from fdloc.model.coefficient import Coefficient, Detail
 from fdloc.model.element import Element
 from fdloc.model.formulas.formula import Formula
 from fdloc.model.formulas.sampling import TILE, gauss_rule
 from fdloc.model.roughness import Roughness
-from fdloc.model.walls import not_a_potential, wall_height
+from fdloc.model.walls import bad_formula
 from fdloc.model.windows import Window, cut, tiled, volume
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array
@@ -24,25 +23,35 @@ from fdloc.runtime.sharing import shared_map
 _CACHE = 2**27  # bytes of evaluated tiles
 _BLOCK = 2**15  # ε-cells that are bounded at once
 _LOWEST = 8  # tiles that the search for min V may evaluate
-_LOOSE = 0.02  # of a height: what bounds must give away for it to pay to evaluate everything
 
 
 class _Tile(NamedTuple):
-    """The couplings and samples of some fine cells, and each one's least value and mean."""
+    """The couplings and samples of some fine cells, and each one's extremes and mean."""
 
     couplings: Array
     samples: Array | None
     lows: Array
     means: Array
+    highs: Array | None
 
 
-@cache
-def _moments(element: Element) -> Array:
-    """Rows that integrate values against 1, and then against φ₀², φ₀φ₁ and φ₁² along each axis."""
+@lru_cache(maxsize=64)
+def _moments(element: Element, sides: tuple[float, ...] | None) -> Array:
+    """Rows that integrate values against 1, and then against φ₀², φ₀φ₁ and φ₁² along each axis.
+
+    Given a cell's `sides`, the products are those of the gradients.
+    """
     points, weights = gauss_rule(element)
     axes = [np.array([(1 - t) ** 2, t * (1 - t), t**2]) for t in points.T]
-    products = reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(weights)), axes)
-    return np.vstack([weights, products * weights])
+
+    def product(factors: list[Array]) -> Array:
+        return reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(weights)), factors)
+
+    if sides is None:
+        return np.vstack([weights, product(axes) * weights])
+    slopes = np.outer([1, -1, 1], np.ones(len(weights)))
+    parts = [product([*axes[:a], slopes, *axes[a + 1 :]]) for a in range(len(sides))]
+    return np.vstack([weights, np.average(parts, 0, np.power(sides, -2.0)) * weights])
 
 
 @cache
@@ -56,12 +65,15 @@ def _evaluated(formula: Formula, refinements: int, wall: float, number: tuple[in
     shape = np.minimum(np.left_shift(box.cells, refinements) - number * size, size)
     cells = np.indices(shape).reshape(box.dim, -1).T + number * size
     values = formula.values(cells, refinements).T.copy()
-    lows, walls = values.min(axis=0), values.max(axis=0) >= wall
-    if not (lows > -np.inf).all():
-        middle = cells[(lows > -np.inf).argmin()] + 0.5
-        raise not_a_potential(box.origin + middle * box.spacing / 2**refinements)
+    lows, highs, positive = values.min(axis=0), values.max(axis=0), formula.name != "potential"
+    walls = highs >= wall
+    if (bad := ~(lows > -np.inf) | (walls & positive)).any():
+        middle = cells[bad.argmax()] + 0.5
+        raise bad_formula(formula.name, box.origin + middle * box.spacing / 2**refinements)
     values[:, walls] = 0
-    moments = _moments(formula.element) @ values
+    moments = (
+        _moments(formula.element, box.spacing if formula.name == "diffusion" else None) @ values
+    )
     lows[walls] = moments[0, walls] = np.inf
     couplings = np.zeros(2 * shape + 1)
     for offsets, moment in zip(np.ndindex((3,) * box.dim), moments[1:], strict=True):
@@ -70,43 +82,61 @@ def _evaluated(formula: Formula, refinements: int, wall: float, number: tuple[in
     samples, element = None, formula.element
     if element.degree > 1:
         samples = values.T[:, _ascending(element)].reshape(*shape, *[element.points] * box.dim)
-    return _Tile(couplings, samples, lows.reshape(shape), moments[0].reshape(shape).copy())
+    ranges = lows.reshape(shape), moments[0].reshape(shape).copy()
+    return _Tile(couplings, samples, *ranges, highs.reshape(shape) if positive else None)
 
 
 class FormulaCoefficient(Coefficient):
     """Creating one is collective, and raises if the formula is not a number somewhere.
 
     Interval arithmetic bounds it on all ε-cells. Its values at the Gauss points, which alone enter
-    the discrete problem, give the exact bound where that fails, and where V seems lowest.
+    the discrete problem, give the exact bound where that fails, and where it seems lowest.
+
+    `walls` gives a potential's wall height from its least value. Without it, the coefficient must
+    be positive.
     """
 
-    def __init__(self, cells: Array, formula: Formula, refinements: int, comm: MPI.Comm) -> None:
+    has_formula = True
+
+    def __init__(
+        self,
+        cells: Array,
+        formula: Formula,
+        refinements: int,
+        comm: MPI.Comm,
+        walls: Callable[[float], float] | None,
+    ) -> None:
         box = formula.box
         memory.require(48 * math.prod(box.cells), f"a formula on {box.cells} cells")
-        self.formula, self._refinements, self._comm, self._given = formula, refinements, comm, cells
+        super().__init__(cells, refinements)
+        self.formula, self._comm, self._given, self.constant = formula, comm, cells, None
         self._whole = tuple(map(range, box.cells))
         self._block = [max(n >> refinements, 1) for n in TILE[box.dim]]
-        self._exact = np.zeros(box.cells, bool)
-        self._slack, self._spike = 0.0, sum(side**-2 for side in box.spacing)
-        self.lower, self.typical = np.empty((2, *box.cells))
+        self.exact: Array = np.zeros(box.cells, bool)
+        self._slack, self._ranges = 0.0, np.empty((2 if walls else 3, *box.cells))
+        self.lower, self.typical, self.upper = *self._ranges[:2], self._ranges[-1]
         rows = max(_BLOCK // math.prod(box.cells[1:]), 1)
         strips = tiled(self._whole, (rows, *box.cells[1:]))
         for strip, bounds in zip(strips, self._shared(self._bounds, strips), strict=True):
-            cut(self.lower, strip)[...], cut(self.typical, strip)[...] = bounds
-        known = self.lower > -np.inf
+            for target, values in zip(self._ranges, bounds, strict=False):
+                cut(target, strip)[...] = values
+        known = self.lower > -np.inf if walls else (self.lower > 0) & (self.upper < np.inf)
         least = float(self.lower.min(initial=np.inf, where=known))
         self._bound, self._bounded = least, bool(known.all())
-        self._split(cells, wall_height(box.refined(refinements).spacing, least))
+        if walls:
+            self.close(walls(least))
         self._points = [formula.element.points] * box.dim if formula.element.degree > 1 else []
         each = 8 * (1 + 2**box.dim + math.prod(self._points)) * math.prod(TILE[box.dim])
         tiles = _CACHE // each
         self._tile = lru_cache(tiles)(partial(_evaluated, formula, refinements, self.wall))
         self._evaluate(~known)
         for _ in range(_LOWEST):
-            if self._exact.flat[lowest := self.lower.argmin()]:
+            if self.exact.flat[lowest := self.lower.argmin()]:
                 break
             self._refine([self._block_at(np.unravel_index(lowest, box.cells))], MPI.COMM_SELF)
-        self._summarize()
+        if not walls and self.lower.min() <= 0:
+            middle = np.add(np.unravel_index(self.lower.argmin(), box.cells), 0.5)
+            raise bad_formula(formula.name, box.origin + middle * box.spacing)
 
     def detail(self, window: Window) -> Detail:
         shape = np.left_shift([len(each) for each in window], self._refinements)
@@ -135,30 +165,26 @@ class FormulaCoefficient(Coefficient):
         values[values.max(axis=1) >= self.wall] = np.inf
         return values + super().at_points(cells)
 
-    def tighten(self, level: float) -> bool:
+    def tighten(self, slack: float) -> bool:
         with np.errstate(invalid="ignore"):  # both are infinite on walls
-            loose = ~self._exact & (self.typical - self.lower > _LOOSE * self.height(level))
-        if self._slack <= _LOOSE * self.height(level) or not loose.any():
+            loose = ~self.exact & (self.typical - self.lower > slack)
+        if self._slack <= slack or not loose.any():
             return False
         self._evaluate(loose)
-        self._summarize()
+        vars(self).pop("range", None)
         return True
 
-    def roughness(self, level: float) -> Roughness:
-        near = self.lower < level + margins.OPAQUE * self._spike
-        floor, plain = min(self._bound, self.floor), super().roughness(level)
+    def roughness(self, reached: float, gentle: float) -> Roughness:
+        near, plain = self.lower < reached, super().roughness(reached, gentle)
+        floor = min(self._bound, plain.floor)
         spread = 2 * float((self.typical[near] - self.lower[near]).max(initial=0))
         # A cell is a wall as soon as the formula's wall reaches into it.
         closed = (self.lower == np.inf) & (self._given < self.wall)
         cut = self.formula.largest_step(np.argwhere(near | closed), self._refinements)
         erratic = self.formula.kinked or not self._bounded
         return Roughness(
-            floor, plain.jumps, spread + self.floor - floor, cut, plain.corners, erratic
+            floor, plain.jumps, spread + plain.floor - floor, cut, plain.corners, erratic
         )
-
-    def _summarize(self) -> None:
-        super()._summarize()
-        self.attained = float(self.lower.min(initial=np.inf, where=self._exact))
 
     def _shared(self, function: Any, windows: list[Window], comm: MPI.Comm | None = None) -> Any:
         comm = comm or self._comm
@@ -166,13 +192,13 @@ class FormulaCoefficient(Coefficient):
             return map(function, windows)
         return shared_map(comm, function, windows, [*map(volume, windows)])
 
-    def _bounds(self, window: Window) -> tuple[Array, Array]:
+    def _bounds(self, window: Window) -> list[Array]:
         (low, high), cells = (
             self.formula.bounds(window, self._refinements),
             cut(self._given, window),
         )
         with np.errstate(all="ignore"):
-            return low + cells, (low / 2 + high / 2) + cells
+            return [each + cells for each in (low, low / 2 + high / 2, high)[: len(self._ranges)]]
 
     def _block_at(self, cell: Any) -> Window:
         """The ε-cells that are evaluated together with one."""
@@ -187,23 +213,24 @@ class FormulaCoefficient(Coefficient):
             self._refine([*map(self._block_at, np.argwhere(marked) * self._block)], self._comm)
 
     def _refine(self, blocks: list[Window], comm: MPI.Comm) -> None:
-        for block, (lows, means) in zip(
-            blocks, self._shared(self._sampled, blocks, comm), strict=True
-        ):
-            lower, cells = cut(self.lower, block), cut(self._given, block)
+        for block, found in zip(blocks, self._shared(self._sampled, blocks, comm), strict=True):
+            cells = cut(self._given, block)
             with np.errstate(all="ignore"):
-                slack = np.nan_to_num(lows + cells - lower, posinf=0).mean()
-                lower[...], cut(self.typical, block)[...] = lows + cells, means + cells
-            cut(self._exact, block)[...], self._slack = True, max(self._slack, float(slack))
+                slack = np.nan_to_num(found[0] + cells - cut(self.lower, block), posinf=0).mean()
+                for target, values in zip(self._ranges, found, strict=True):
+                    cut(target, block)[...] = values + cells
+            cut(self.exact, block)[...], self._slack = True, max(self._slack, float(slack))
 
-    def _sampled(self, window: Window) -> tuple[Array, Array]:
-        """The formula's least value and its mean on each ε-cell."""
+    def _sampled(self, window: Window) -> list[Array]:
+        """The formula's least value and its mean on each ε-cell, and if kept its largest."""
         shape = [n for each in window for n in (len(each), 1 << self._refinements)]
-        lows, means = np.empty((2, *(len(each) << self._refinements for each in window)))
+        fine = np.empty((len(self._ranges), *(len(each) << self._refinements for each in window)))
         for tile, here, there in self._pieces(window):
-            lows[here], means[here] = tile.lows[there], tile.means[there]
+            for target, values in zip(fine, tile[2:], strict=False):
+                target[here] = np.asarray(values)[there]
         within = tuple(range(1, len(shape), 2))
-        return lows.reshape(shape).min(within), means.reshape(shape).mean(within)
+        kinds: Any = np.min, np.mean, np.max
+        return [kind(each.reshape(shape), within) for kind, each in zip(kinds, fine, strict=False)]
 
     def _pieces(self, window: Window) -> Iterator[tuple[_Tile, Any, Any]]:
         """The tiles under a window, and the shared fine cells as slices of the window and tile."""

@@ -41,11 +41,11 @@ def _nudge(box: Box) -> Array:
 class Expressions:
     """What some formulas on a box return. Each is called once. Creating this is collective."""
 
-    def __init__(self, formulas: Sequence[Any], box: Box, comm: MPI.Comm) -> None:
-        self._formulas, self._box, self._comm = formulas, box, comm
+    def __init__(self, formulas: Sequence[Any], name: str, box: Box, comm: MPI.Comm) -> None:
+        self._formulas, self._name, self._box, self._comm = formulas, name, box, comm
         self._x = ufl.SpatialCoordinate(stand_in(box.dim))
         with together(comm):
-            self._terms = [scalar_of(each, self._x, "the potential") for each in formulas]
+            self._terms = [scalar_of(each, self._x, f"the {name}") for each in formulas]
 
     def __str__(self) -> str:
         try:
@@ -62,7 +62,9 @@ class Expressions:
     def at(self, x: Any) -> Any:
         """Their sum on the mesh of another x."""
         if self._traced() is None:
-            return balanced_sum(*(scalar_of(each, x, "the potential") for each in self._formulas))
+            return balanced_sum(
+                *(scalar_of(each, x, f"the {self._name}") for each in self._formulas)
+            )
         if extract_type(total := balanced_sum(*self._terms), ufl.classes.Condition):
             x = x + ufl.as_vector(_nudge(self._box).tolist())
         return ufl.replace(total, {self._x: x})
@@ -84,7 +86,7 @@ class Expressions:
                 "the ranks were given different formulas; draw their numbers from one seed, or "
                 "pass comm=MPI.COMM_SELF to let each rank solve its own problem"
             )
-        return None if groups is None else Formula(groups, self._box, element)
+        return None if groups is None else Formula(groups, self._name, self._box, element)
 
     def _traced(self) -> list[Terms] | None:
         try:
@@ -96,8 +98,8 @@ class Expressions:
 class Formula:
     """A function of x on a box. Cells are those of the box after so many `refinements`."""
 
-    def __init__(self, groups: Sequence[Terms], box: Box, element: Element) -> None:
-        self._groups, self.box, self.element = groups, box, element
+    def __init__(self, groups: Sequence[Terms], name: str, box: Box, element: Element) -> None:
+        self._groups, self.name, self.box, self.element = groups, name, box, element
         names = {step.name for each in groups for step in each.program}
         self._switches, self.kinked = bool(names & {*COMPARISONS}), bool(names & {*KINKS})
         self._origin = box.origin + _nudge(box) * self._switches

@@ -26,7 +26,7 @@ TILE = {1: (1024,), 2: (32, 32), 3: (8, 8, 16)}
 @cache
 def stand_in(dim: int) -> Any:
     """The small mesh."""
-    return box_hierarchy(Box(TILE[dim]), 0, False, MPI.COMM_SELF)[0]
+    return box_hierarchy(Box(TILE[dim]), 0, (False,) * dim, MPI.COMM_SELF)[0]
 
 
 def _on_cells(dim: int, degree: int, components: int | None = None) -> Any:

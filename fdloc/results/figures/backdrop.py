@@ -28,11 +28,19 @@ class Backdrop:
 
     Windows and layers count the cells of `grid`. Walls lie off the scale, which would otherwise
     leave nothing for the values that states of about the given `energy` feel.
+    If V is constant, ρ or a takes its place.
     """
 
     def __init__(self, model: Model, grid: Box, energy: float) -> None:
         self._values, self._box = model.cell_means(), model.tiling
         self._grid, self._per_cell = grid, grid.cells[0] // self._box.cells[0]
+        self._name, self._symbol = "potential", "$V$"
+        if model.weight.constant != 1:
+            energy *= float(np.nanmax(model.cell_means(model.weight)))
+        for term, symbol in ((model.weight, r"$\rho$"), (model.diffusion, "$a$")):
+            if not term.constant and np.nanmin(self._values) == np.nanmax(self._values):
+                self._values, self._name, self._symbol = model.cell_means(term), term.name, symbol
+                energy = float(np.nanmax(self._values))
         values = self._values
         low = float(np.min(values, initial=energy, where=values > -np.inf))
         height = max(energy - low, 1 / max(grid.lengths) ** 2)
@@ -45,9 +53,9 @@ class Backdrop:
     def overview(self, axes: Any, layer: int) -> None:
         """Draw the whole box with a scale. In 3D it is one layer along z."""
         self.draw(axes, tuple(map(range, self._grid.cells)), layer)
-        axes.set_title("potential" + self.plane(layer))
+        axes.set_title(self._name + self.plane(layer))
         if self._grid.dim > 1:
-            colour_bar(axes, ScalarMappable(self._scale, _GREYS), "$V$", self._walled)
+            colour_bar(axes, ScalarMappable(self._scale, _GREYS), self._symbol, self._walled)
 
     def plane(self, layer: int) -> str:
         """The end of a title that says where a layer lies, in 3D."""
@@ -92,7 +100,7 @@ class Backdrop:
         if self._walled:
             walls = np.where(least > top, ceiling, bottom)
             axes.stairs(walls, edges, baseline=bottom, fill=True, color=WALL_COLOUR, linewidth=0)
-        axes.set(ylim=(bottom, ceiling), ylabel="$V$")
+        axes.set(ylim=(bottom, ceiling), ylabel=self._symbol)
         axes.ticklabel_format(axis="y", scilimits=(-2, 4))
 
     def _pixels(self, values: Array, steps: list[int]) -> Array:

@@ -64,7 +64,7 @@ def _rastered(fields: MeshFields, count: int) -> GridFields:
         grid = grid.refined(1)
     nearest = nearest_points(points, np.stack(np.meshgrid(*grid.nodes(), indexing="ij"), -1))[1]
     patch = Patch((0,) * grid.dim, values[:count, nearest])
-    return GridFields(grid, False, (patch,), units(range(count)))
+    return GridFields(grid, (False,) * grid.dim, (patch,), units(range(count)))
 
 
 class State:

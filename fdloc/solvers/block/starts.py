@@ -42,7 +42,7 @@ def _bumps(tiles: Tiles, centres: Array, radii: Array, cut: float = 0.0) -> Loca
         values = tiles.system.free.astype(float)
         for axis, n in enumerate(tiles.box.cells):
             distance = np.abs(tiles.positions[:, axis] - pack.spread(centres[pack.functions, axis]))
-            distance = np.minimum(distance, np.abs(n - distance)) if tiles.wraps else distance
+            distance = np.minimum(distance, np.abs(n * tiles.wraps[axis] - distance))
             values *= (1 - distance / pack.spread(radii[pack.functions, axis])).clip(0)
         return np.where(values > cut + 1e-9, values - cut, 0.0)[None]
 
@@ -66,15 +66,17 @@ def hats(level: int | None = None, truncation: float = 0.5) -> Start:
     truncation = checks.real("truncation", truncation, 0, 0.99)
 
     def build(snapshot: Snapshot, tiles: Tiles, count: int) -> LocalFunctions:
-        cells, first = np.array(tiles.box.cells), int(not snapshot.model.periodic)
+        cells, boundary = np.array(tiles.box.cells), snapshot.model.domain.boundary
+        last = np.array(boundary.natural, int)
+        first = 1 - last - boundary.wraps
         epsilon_level = max(round(math.log2(cells.max())), 1)
         finest = epsilon_level + snapshot.model.domain.refinements
         default = range(epsilon_level - math.floor(math.log(epsilon_level)), finest + 1)
         for tried in default if level is None else [checks.integer("hat_level", level, 1, finest)]:
             coarse = np.rint(cells / 2.0 ** (epsilon_level - tried)).astype(int).clip(2)
-            if np.prod(coarse - first) >= 3 * count:
+            if np.prod(coarse - first + last) >= 3 * count:
                 break
-        nodes = np.indices(coarse - first).reshape(len(cells), -1).T + first
+        nodes = np.indices(coarse - first + last).reshape(len(cells), -1).T + first
         return _bumps(tiles, nodes * cells / coarse, cells / coarse, truncation)
 
     return Start(f"hats(level={level}, truncation={truncation})", build)

@@ -26,7 +26,7 @@ class Tiles:
     def __init__(self, model: Model, system: System) -> None:
         self.system, self.box = system, model.tiling
         # A user's mesh may be periodic, and assuming so only costs a few more vectors.
-        self.wraps = model.box is None or model.periodic
+        self.wraps = np.logical_or(model.box is None, model.wraps)
         self.positions = (system.coordinates() - self.box.origin) / self.box.spacing
         """Where each entry is, in tiles."""
         numbers = (
@@ -57,9 +57,10 @@ class Tiles:
             yield Pack(self.system, np.array(functions), labels.ravel().take(self._flat))
 
     def _index(self, low: list[int], high: list[int]) -> tuple[Any, ...]:
-        ends = list(zip(low, high, self.box.cells, strict=True))
-        if not self.wraps or all(a >= 0 and b < n for a, b, n in ends):
-            return tuple(slice(max(a, 0), b + 1) for a, b, _ in ends)
+        axes = zip(low, high, self.box.cells, self.wraps.tolist(), strict=True)
+        ends = [(a, b, n) if wraps else (max(a, 0), min(b, n - 1), n) for a, b, n, wraps in axes]
+        if all(a >= 0 and b < n for a, b, n in ends):
+            return tuple(slice(a, b + 1) for a, b, _ in ends)
         return np.ix_(*(np.arange(a, min(b + 1, a + n)) % n for a, b, n in ends))
 
 
@@ -146,12 +147,12 @@ class LocalFunctions:
     def selected(self, chosen: Array) -> "LocalFunctions":
         """Some of the functions, less those that vanish, with their boxes drawn tight."""
         tiles, cells = self.tiles, np.array(self.tiles.box.cells)
-        low = self.low[chosen] if tiles.wraps else self.low[chosen].clip(0)
+        low = np.where(tiles.wraps, self.low[chosen], self.low[chosen].clip(0))
         reach = np.full((len(chosen), 2, len(cells)), -(2**30))
         for row, k in enumerate(chosen):
             if (entries := self.pieces[k][0]).size:
                 offsets = tiles.numbers.take(entries, 1) - low[row][:, None]
-                offsets = offsets % cells[:, None] if tiles.wraps else offsets
+                offsets = offsets % cells[:, None] if tiles.wraps.any() else offsets
                 reach[row] = -offsets.min(axis=1), offsets.max(axis=1)
         tiles.system.comm.Allreduce(MPI.IN_PLACE, reach, MPI.MAX)
         alive = reach[:, 1, 0] >= 0

@@ -83,7 +83,7 @@ class FilledWells:
         u = system.vectors(self._fields)[0]
         if rough:
             u = with_background(system, u if dots(system, u[None], u[None])[0] > 0 else None)
-        descent, height = Descent(system, goal, u, "windows"), lattice.potential.height(self.level)
+        descent, height = Descent(system, goal, u, "windows"), lattice.medium.height(self.level)
         # Until the windows are nearly right, their rims limit the accuracy anyway.
         converged = descent.descend(1e-3 * height) if rough else descent.settle()
         state, self.level = descent.state, descent.state.chemical_potential

@@ -47,24 +47,26 @@ class Outlook:
         rough = self.roughness
         steep = rough.spread > (margins.STEEP_FORMULA * self.resolution) ** 2
         step = max(rough.cut, rough.spread if steep else 0.0) / self.element.points
-        return 2 * self._wavenumber * self.side * min(step, self._wavenumber**2)
+        return 2 * self._wavenumber * self.side * min(step, self._wavenumber**2) * rough.unit
 
     @property
     def blind(self) -> float:
         """The error that changes between resolutions do not show."""
         jumps = self.roughness.jumps
         lowest = jumps[jumps > (margins.RESOLVED_JUMP * self.resolution) ** 2].min(initial=np.inf)
-        return self.misplaced + 2 * self._wavenumber**3 / math.sqrt(lowest)
+        depth = math.sqrt(self.roughness.contrast / lowest)
+        return self.misplaced + 2 * self._wavenumber**3 * depth * self.roughness.unit
 
     @property
     def doubt(self) -> float:
         """A generous guess at the error of any state, for those that have not been followed."""
         k, share = self._wavenumber, self._contrast**0.5 / self.resolution
-        return self.blind + k**2 * min(2 * k / self.resolution, min(share, 1e9) ** 4)
+        corner = (2 * k / self.resolution) ** min(self.roughness.order, 1)
+        return self.blind + k**2 * self.roughness.unit * min(corner, min(share, 1e9) ** 4)
 
     @property
     def _wavenumber(self) -> float:
-        return math.sqrt(max(self.level - self.roughness.floor, 0.0))
+        return math.sqrt(max(self.level - self.roughness.floor, 0.0) / self.roughness.unit)
 
     @property
     def _contrast(self) -> float:
@@ -114,7 +116,7 @@ def estimated(rungs: Sequence[Rung], noise: Array) -> Array:
     if len(rungs) < 3 - mild:
         return np.full(len(last.values), np.inf)
     assumed = margins.CORNER_ORDER if mild else margins.SINGULAR_ORDER
-    orders = np.minimum(observed_orders(rungs, noise), assumed)
+    orders = np.minimum(observed_orders(rungs, noise), min(assumed, last.outlook.roughness.order))
     fine, middle = last.outlook.resolution, rungs[-2].outlook.resolution
     errors = (last.changes + noise) / ((fine / middle) ** orders - 1)
     if last.outlook.roughness.erratic:  # the last change may be small by chance

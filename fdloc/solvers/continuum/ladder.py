@@ -123,7 +123,8 @@ def _first(problem: Problem, tol: float, count: int) -> tuple[int, int]:
         from fdloc.runtime.backend import follows_geometry
 
         refinements = problem.refinements * follows_geometry(model.domain.mesh)
-    lean = model.cell_values is not None and model.dim < 3 and tol < 1e-5
+    plain = model.box is not None and not any(term.formulas for term in model.terms)
+    lean = plain and model.dim < 3 and tol < 1e-5
     problem = resolved(problem, 4 if lean else 2, refinements)
     while 0 < problem.unknowns < 4 * (count + 1) or (not problem.unknowns and problem.degree < 4):
         higher = problem.degree < 4
@@ -185,5 +186,5 @@ def _out_of_reach(
     before = observed_orders(rungs[:-1], np.zeros(len(rungs[-2].values))).tolist()
     steady = worst < len(before) and 0.6 < order / before[worst] < 1.2 and outlook.blind <= slack
     if halvings <= 0 or (steady and ascent.errors[worst] > tol * 2 ** (order * halvings)):
-        return "it falls too slowly for the memory, as it does at a re-entrant corner"
+        return "it falls too slowly for the memory, as it does at a re-entrant corner or one of a"
     return None

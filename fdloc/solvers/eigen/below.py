@@ -101,8 +101,8 @@ def all_below(census: Census, task: Task, solve: Callable[[Snapshot, Task], Solu
 
 def _weyl(lattice: Lattice, window: Window, energy: float) -> Array:
     """The number of states for each ε-cell, up to a factor."""
-    potential, dim = lattice.potential, lattice.box.dim
-    depth = (energy - cut(potential.lower, window)).clip(0)
+    medium, dim = lattice.medium, lattice.box.dim
+    depth = (-medium.excess(window, energy)).clip(0) / cut(medium.diffusion.typical, window)
     highest = (math.pi * lattice.per_cell / min(lattice.box.spacing)) ** 2  # that a cell can hold
     return np.minimum(depth / highest, 1) ** (dim / 2)
 

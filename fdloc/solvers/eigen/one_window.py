@@ -48,7 +48,7 @@ def survey(lattice: Lattice, aim: Aim, widest: float) -> LocalStates | None:
         values, width = block.values, len(block.values)
         full = width >= count and aim.task.below is None
         top = min(aim.level, values[count - 1]) if full else aim.level
-        margin = margins.WINDOW_LIFT * lattice.potential.height(top)
+        margin = margins.WINDOW_LIFT * lattice.medium.height(top)
         rough = block.residuals > margins.SURVEY_RESIDUAL * np.maximum(np.abs(values - top), margin)
         if values[0] < usual - aim.height:  # a spike, which needs shifts of its own
             suited = min(values[rough].min(initial=np.inf) - margin, usual)

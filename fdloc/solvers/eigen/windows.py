@@ -61,7 +61,7 @@ class LowestStates:
 
     @property
     def _aim(self) -> Aim:
-        height = self._lattice.potential.height(level := self.level)
+        height = self._lattice.medium.height(level := self.level)
         ceiling = level + self.margin * height if self._complete is None else self._complete
         return Aim(self._task, level, height, max(ceiling, level), self.crowded)
 

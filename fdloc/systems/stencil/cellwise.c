@@ -72,22 +72,26 @@ APART backward(const real *restrict t, long m, long rest, const lanes *restrict 
   }
 }
 
-/* out = T in, from N to m along each axis, and its transpose. All three arrays must differ. */
-INLINE void spread(const real *t, long m, const lanes *in, lanes *spare, lanes *out) {
+/* out = T in, from N to m along each axis, and its transpose. All three arrays must differ. Along
+ * `axis`, if that is one, the matrix is the one that follows t. */
+INLINE void spread_along(int axis, const real *t, long m, const lanes *in, lanes *spare, lanes *out) {
   UNROLLED(int d = 0; d < DIM; d++) {
     lanes *to = (DIM - d) % 2 ? out : spare;
-    forward(t, m, (DIM > 1 ? (d > 0 ? m : N) : 1) * (DIM > 2 ? (d > 1 ? m : N) : 1), in, to);
+    forward(t + (d == axis) * m * N, m, (DIM > 1 ? (d > 0 ? m : N) : 1) * (DIM > 2 ? (d > 1 ? m : N) : 1), in, to);
     in = to;
   }
 }
 
-INLINE void collect(const real *t, long m, const lanes *in, lanes *spare, lanes *out) {
+INLINE void collect_along(int axis, const real *t, long m, const lanes *in, lanes *spare, lanes *out) {
   UNROLLED(int d = 0; d < DIM; d++) {
     lanes *to = (DIM - d) % 2 ? out : spare;
-    backward(t, m, (DIM > 1 ? (d > 0 ? N : m) : 1) * (DIM > 2 ? (d > 1 ? N : m) : 1), in, to);
+    backward(t + (d == axis) * m * N, m, (DIM > 1 ? (d > 0 ? N : m) : 1) * (DIM > 2 ? (d > 1 ? N : m) : 1), in, to);
     in = to;
   }
 }
+
+#define spread(...) spread_along(-1, __VA_ARGS__)
+#define collect(...) collect_along(-1, __VA_ARGS__)
 
 /* Room for five arrays over m points along each axis. */
 #define ROOM(room, m) \
@@ -99,54 +103,68 @@ INLINE void collect(const real *t, long m, const lanes *in, lanes *spare, lanes 
 
 /* ---- The operator ---------------------------------------------------------------------------- */
 
+enum { POTENTIAL, DIFFUSION, WEIGHT };
+
 typedef struct {
   Cells cells;
-  /* A cell's matrix is T' (energies + its value) T, and its mass matrix volume T' T. */
-  const real *transform, *energies, *values;
-  double volume;
-  /* A formula's part, or NULL: the map from modes to Gauss points, and its weighted values there. */
+  /* A cell's matrix is T' (a energies + V) T, and its mass matrix T' rho T. V and rho are given
+   * times its volume. */
+  const real *transform, *energies, *values[3];
+  /* For formulas: the maps from modes to values and to slopes at the Gauss points, each one's weighted
+   * values there or NULL, and 1/h^2 along each axis. */
   long points;
-  const real *to_points, *samples;
+  const real *to_points, *samples[3];
+  double curvatures[3];
   real *room;
 } Operator;
+
+/* v += factor times a formula's term for the modes: with their slopes along an axis, if it is one. */
+APART add_formula(const Operator *op, int which, int axis, long first, real factor) {
+  const long q = op->points;
+  const real *samples = op->samples[which] + first * POWER(q);
+  ROOM(op->room, q);
+  spread_along(axis, op->to_points, q, modes, spare, u);
+  for (long n = 0; n < POWER(q); n++) u[n] *= AT(samples + n * LANES);
+  collect_along(axis, op->to_points, q, u, spare, w);
+  for (long n = 0; n < NODES; n++) v[n] += factor * w[n];
+}
 
 /* y = base + sign (A - shift M) x, and z = Mx. Any of base, shifts and z may be NULL. */
 void operate(const Operator *op, long vectors, const real *x, const real *base, double sign,
              const real *shifts, real *y, real *z) {
   const Cells *c = &op->cells;
-  const long size = size_of(c), q = op->samples ? op->points : N;
-  const real factor = sign, volume = op->volume;
-  ROOM(op->room, q);
+  const long size = size_of(c);
+  const real factor = sign;
+  ROOM(op->room, op->points);
   FLUSH_SUBNORMALS;
   for (long k = 0; k < vectors; k++, x += size, y += size) {
     if (base) memcpy(y, base + k * size, size * sizeof(real));
     else memset(y, 0, size * sizeof(real));
     if (z) memset(z + k * size, 0, size * sizeof(real));
-    const real shift = shifts ? volume * shifts[k] : 0;
+    const real shift = shifts ? shifts[k] : 0;
     EACH_BATCH(c) {
       gather_nodes(c, first, x, u);
       spread(op->transform, N, u, spare, modes);
-      const lanes value = AT(op->values + first) - shift;
-      for (long n = 0; n < NODES; n++) v[n] = factor * (op->energies[n] + value) * modes[n];
-      if (op->samples) {
-        const real *samples = op->samples + first * POWER(q);
-        spread(op->to_points, q, modes, spare, u);
-        for (long n = 0; n < POWER(q); n++) u[n] *= AT(samples + n * LANES);
-        collect(op->to_points, q, u, spare, w);
-        for (long n = 0; n < NODES; n++) v[n] += factor * w[n];
-      }
+      const lanes weight = AT(op->values[WEIGHT] + first), a = factor * AT(op->values[DIFFUSION] + first);
+      const lanes value = factor * (AT(op->values[POTENTIAL] + first) - shift * weight);
+      for (long n = 0; n < NODES; n++) v[n] = (a * op->energies[n] + value) * modes[n];
+      if (op->samples[POTENTIAL]) add_formula(op, POTENTIAL, -1, first, factor);
+      if (op->samples[WEIGHT] && shift) add_formula(op, WEIGHT, -1, first, -factor * shift);
+      for (int d = 0; d < DIM && op->samples[DIFFUSION]; d++)
+        add_formula(op, DIFFUSION, d, first, factor * op->curvatures[d]);
       collect(op->transform, N, v, spare, u);
       scatter_nodes(c, first, u, y);
       if (!z) continue;
-      for (long n = 0; n < NODES; n++) modes[n] *= volume;
-      collect(op->transform, N, modes, spare, u);
+      for (long n = 0; n < NODES; n++) v[n] = weight * modes[n];
+      if (op->samples[WEIGHT]) add_formula(op, WEIGHT, -1, first, 1);
+      collect(op->transform, N, v, spare, u);
       scatter_nodes(c, first, u, z + k * size);
     }
   }
   KEEP_SUBNORMALS;
 }
 
-/* y = the sum of T' (energies + value)^-1 T x. Negative values count as zero. */
+/* y = the sum of T' (a energies + V)^-1 T x. Negative values count as zero. */
 void solve_cells(const Operator *op, long vectors, const real *transform, const real *energies,
                  const real *x, real *y) {
   const Cells *c = &op->cells;
@@ -156,11 +174,11 @@ void solve_cells(const Operator *op, long vectors, const real *transform, const 
   for (; vectors--; x += size, y += size) {
     memset(y, 0, size * sizeof(real));
     EACH_BATCH(c) {
-      lanes value = AT(op->values + first);
+      lanes value = AT(op->values[POTENTIAL] + first), a = AT(op->values[DIFFUSION] + first);
       UNROLLED(int l = 0; l < LANES; l++) value[l] = value[l] > 0 ? value[l] : 0;
       gather_nodes(c, first, x, u);
       spread(transform, N, u, spare, v);
-      for (long n = 0; n < NODES; n++) v[n] /= energies[n] + value;
+      for (long n = 0; n < NODES; n++) v[n] /= a * energies[n] + value;
       collect(transform, N, v, spare, u);
       scatter_nodes(c, first, u, y);
     }
@@ -172,9 +190,9 @@ void solve_cells(const Operator *op, long vectors, const real *transform, const 
 void diagonals(const Operator *op, const real *stiffness, const real *mass, real *sums, real *inverses) {
   ROOM(op->room, N);
   EACH_BATCH(&op->cells) {
-    lanes value = AT(op->values + first);
+    lanes value = AT(op->values[POTENTIAL] + first), a = AT(op->values[DIFFUSION] + first);
     UNROLLED(int l = 0; l < LANES; l++) value[l] = value[l] > 0 ? value[l] : 0;
-    for (long n = 0; n < NODES; n++) u[n] = stiffness[n] + mass[n] * value, v[n] = 1 / u[n];
+    for (long n = 0; n < NODES; n++) u[n] = a * stiffness[n] + mass[n] * value, v[n] = 1 / u[n];
     scatter_nodes(&op->cells, first, u, sums);
     scatter_nodes(&op->cells, first, v, inverses);
   }
@@ -206,7 +224,7 @@ void interaction(const Cells *c, long vectors, long q, const real *t, const real
 typedef struct {
   Cells fine, coarse;
   long m;
-  /* Each coarse function at the fine nodes. The last node, which the next cell has too, gets 0. */
+  /* Each coarse function at the fine nodes. The last node may get 0, if the next cell has it too. */
   const real *functions;
   real *room;
 } Transfer;

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fdloc.linalg.multigrid import JACOBI_BOUND, jacobi_weights, v_cycle
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.compiled import address
-from fdloc.systems.stencil.grid import Grid
+from fdloc.systems.stencil.grid import ONE, Grid, Part
 from fdloc.systems.stencil.linear import Operator, Transfer
 from fdloc.systems.stencil.schwarz import SchwarzLevel
 
@@ -65,9 +65,9 @@ class StencilLevel:
         self._places = [*map(address, self._work)]
         self._restricted: Block = np.empty((vectors, self._coarse_size), dtype)
 
-    def load(self, values: Array) -> None:
-        """Take these values for the potential."""
-        self._operator.load(values)
+    def load(self, potential: Part) -> None:
+        """Take this potential."""
+        self._operator.load(potential)
         self._weigh()
 
     def relax(self, b: Block) -> Block:
@@ -153,7 +153,9 @@ def _coarsened(grid: Grid) -> Grid | None:
     shortest = min((side for side, n in zip(sides, cells, strict=True) if n > 2), default=None)
     if shortest is None or max(cells) <= _FEW:
         return None
-    if (values := grid.means(wall=_SOFT_WALL / shortest**2)).min() * shortest**2 > 1:
+    diffusion = grid.means(grid.diffusion)
+    values = grid.means(grid.potential, wall=_SOFT_WALL / shortest**2)
+    if values.min() * shortest**2 > diffusion.max():
         return None
     # Point smoothers leave errors rough along the long sides of a cell, so those must wait.
     shape = tuple(
@@ -165,16 +167,18 @@ def _coarsened(grid: Grid) -> Grid | None:
     ranks = grid.comm.size
     shared = shape[0] % ranks == 0 and cells[0] % shape[0] == 0 and shape[0] >= 2 * ranks
     comm = grid.comm if shared and math.prod(shape) > _SHARED else MPI.COMM_SELF
-    return Grid(_averaged(values, shape), spacing, 0, grid.periodic, comm)
+    parts = [Part(_averaged(each, shape) if each.ndim else each) for each in (values, diffusion)]
+    return Grid(parts[0], spacing, 0, grid.periodic, grid.natural, comm, parts[1])
 
 
-def _hierarchy(grid: Grid, shift: float, local: bool) -> tuple[list[Grid], list[int]]:
+def _hierarchy(grid: Grid, shift: float, usual: float, local: bool) -> tuple[list[Grid], list[int]]:
     """The grids of a cycle, finest first, and the degree of each one's smoother."""
-    # In units of the fine cell, single precision suffices whatever the user's units are.
+    # In units of the fine cell and a usual a, single precision suffices in any units of the user's.
     unit = min(grid.sides)
     spacing = tuple(side / unit for side in grid.spacing)
-    values = (grid.values - shift) * unit**2
-    grids = [replace(grid, values=values, spacing=spacing, gain=unit**2)]
+    potential = (grid.potential + grid.weight.scaled(-shift)).scaled(unit**2 / usual)
+    diffusion = grid.diffusion.scaled(1 / usual)
+    grids = [replace(grid, potential=potential, diffusion=diffusion, weight=ONE, spacing=spacing)]
     while grids[-1].coarsens:
         grids.append(grids[-1].coarser())
     if local:
@@ -192,28 +196,28 @@ def _hierarchy(grid: Grid, shift: float, local: bool) -> tuple[list[Grid], list[
 
 
 class StencilCycle:
-    """One V-cycle for A − shift·M, applied to a block.
+    """One V-cycle for A − shift·M, applied to a block. `diffusion` is a usual a.
 
     With `local` it is the paper's cycle. Otherwise it works in single precision, smooths harder on
     the ε-level, and goes on below it with the averaged potential. Both are symmetric and positive
     definite for every shift, since they only ever smooth.
     """
 
-    def __init__(self, grid: Grid, shift: float, local: bool) -> None:
+    def __init__(self, grid: Grid, shift: float, diffusion: float, local: bool) -> None:
         self._local, self._dtype = local, np.float64 if local else np.float32
-        self._scale = min(grid.sides) ** (2 - grid.values.ndim)
+        self._usual, self._scale = diffusion, min(grid.sides) ** (2 - len(grid.shape)) / diffusion
         self._batch = min(
-            max(_BATCH // (math.prod(grid.cells) * grid.degree**grid.values.ndim), 1), 8
+            max(_BATCH // (math.prod(grid.cells) * grid.degree ** len(grid.shape)), 1), 8
         )
         self._layout, self._levels = grid.layout, list[StencilLevel | SchwarzLevel]()
         self.load(grid, shift)
 
     def load(self, grid: Grid, shift: float) -> None:
         """Become the cycle for other values on the same grid, in the same memory if possible."""
-        grids, degrees = _hierarchy(grid, shift, self._local)
+        grids, degrees = _hierarchy(grid, shift, self._usual, self._local)
         if len(grids) == len(self._levels):
             for level, each in zip(self._levels, grids, strict=True):
-                level.load(each.values)
+                level.load(each.potential)
             return
         self._right: Block = np.empty((0, self._layout.size), self._dtype)
         self._levels = [

@@ -20,6 +20,8 @@ class GridDetail:
         The number of its first cell along each axis.
     walled
         Whether any rank has walls.
+    gradients
+        Whether the couplings are those of the diffusion.
     """
 
     couplings: Array | None
@@ -27,6 +29,7 @@ class GridDetail:
     start: tuple[int, ...]
     walled: bool
     samples: Array | None = None
+    gradients: bool = False
 
     @cached_property
     def coarser(self) -> "GridDetail":
@@ -37,38 +40,47 @@ class GridDetail:
                 couplings = _coarsened(couplings.swapaxes(0, axis)).swapaxes(0, axis)
             if walls is not None:
                 walls = touching(walls, axis).swapaxes(0, axis)[::2].swapaxes(0, axis)
-        return GridDetail(couplings, walls, tuple(k >> 1 for k in self.start), self.walled)
+        if couplings is not None and self.gradients:
+            couplings = 4 * couplings
+        start = tuple(k >> 1 for k in self.start)
+        return GridDetail(couplings, walls, start, self.walled, None, self.gradients)
 
-    def couplings_on(self, layout: Layout) -> Array | None:
+    def couplings_on(self, layout: Layout) -> Array:
         """The couplings from the first node of a layout's padding to the last."""
-        if self.couplings is None:
-            return None
-        return self.couplings[tuple(slice(2 * k, None) for k in self._skipped(layout))]
+        assert self.couplings is not None
+        axes = zip(self._skipped(layout), layout.shape, strict=True)
+        return _extended(self.couplings, [range(2 * k, 2 * (k + n) - 1) for k, n in axes])
 
-    def open_on(self, layout: Layout, degree: int) -> Array | None:
-        """A flat mask that is False on the owned nodes of walls, if any rank has such nodes."""
-        if not self.walled:
-            return None
+    def open_on(self, layout: Layout, degree: int) -> Array:
+        """A flat mask that is False on the owned nodes of walls."""
         mask = np.ones(layout.shape, bool)
-        if self.walls is not None:
-            closed = self.walls
-            for axis, k in enumerate(self._skipped(layout, degree)):
-                closed = touching(
-                    closed.repeat(degree, axis)[(slice(None),) * axis + (slice(k, None),)], axis
-                )
+        if (closed := self.walls) is not None:
+            for axis in range(closed.ndim):
+                closed = closed.repeat(degree, axis)
+            axes = zip(self._skipped(layout, degree), layout.shape, strict=True)
+            closed = _extended(closed, [range(k, k + n - 1) for k, n in axes])
+            for axis in range(closed.ndim):
+                closed = touching(closed, axis)
             mask[layout.interior[1:]] = ~closed
         return mask.ravel()
 
-    def cell_means(self, wall: float) -> Array:
-        """About the formula's mean on each cell, and the value `wall` on a wall."""
+    def cell_means(self) -> Array:
+        """About the formula's mean on each cell."""
+        assert self.couplings is not None
         dim = len(self.start)
-        if self.couplings is None:
-            return np.zeros((1,) * dim) if self.walls is None else wall * self.walls
-        means = self.couplings[(slice(1, None, 2),) * dim] * 6**dim
-        return means if self.walls is None else np.where(self.walls, wall, means)
+        factor = -(6 ** (dim - 1)) if self.gradients else 6**dim
+        return self.couplings[(slice(1, None, 2),) * dim] * factor
 
     def _skipped(self, layout: Layout, degree: int = 1) -> list[int]:
         return [own.start - 1 - k * degree for own, k in zip(layout.owned, self.start, strict=True)]
+
+
+def _extended(values: Array, numbers: list[range]) -> Array:
+    """A part of an array that is zero beyond its ends, as all is beyond a Neumann wall."""
+    part = values[tuple(slice(max(own.start, 0), own.stop) for own in numbers)]
+    axes = zip(numbers, values.shape, strict=True)
+    widths = [(max(-own.start, 0), max(own.stop - n, 0)) for own, n in axes]
+    return np.pad(part, widths) if any(map(any, widths)) else part
 
 
 def _coarsened(c: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fdloc.model.element import MAX_DEGREE, basis, gauss, lobatto
+from fdloc.model.element import MAX_DEGREE, basis, gauss, lobatto, slopes
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.cache import cached
 
@@ -64,10 +64,8 @@ def interval(degree: int) -> tuple[Array, Array]:
 @cache
 def ramped(degree: int) -> Array:
     """The matrix of ∫t·φᵢ′φⱼ′ on the unit interval."""
-    legendre, (points, weights) = np.polynomial.legendre, gauss(degree + 1)
-    series = np.linalg.inv(legendre.legvander(2 * lobatto(degree) - 1, degree))
-    slopes = 2 * legendre.legval(2 * points - 1, legendre.legder(series))
-    odd = slopes * (weights * (points - 0.5)) @ slopes.T
+    points, weights = gauss(degree + 1)
+    odd = slopes(degree, points).T * (weights * (points - 0.5)) @ slopes(degree, points)
     return interval(degree)[0] / 2 + odd
 
 

@@ -1,4 +1,5 @@
-/* Matrix-free Q1 operators on a box, for blocks of vectors. Compiled once for each DIM and REAL.
+/* Matrix-free Q1 operators on a box, for blocks of vectors. Compiled once for each DIM and REAL,
+ * and for whether a and rho are VARIED. A Neumann wall varies them too: they vanish beyond it.
  *
  * A vector is a C array over the nodes with one layer of padding at both ends of each axis. The
  * kernels read the padding and, except for the transfers and the cubic term, never write it.
@@ -9,18 +10,23 @@
 
 /* ---- The operator ---------------------------------------------------------------------------- */
 
+enum { POTENTIAL, DIFFUSION, WEIGHT };
+
 typedef struct {
   long nodes[3];
-  /* The potential times the mass matrix' smallest entry. Along the last axis, entry k is the cell
-   * before node k. Along the others, the cell after node i is in layer (i + first) >> refinements. */
-  const real *cells;
+  /* The potential times the mass matrix' smallest entry, and if VARIED a and rho. Along the last
+   * axis, entry k is the cell before node k. Along the others, the cell after node i is in layer
+   * (i + first) >> refinements. */
+  const real *cells[3];
   long first[2], layers, refinements;
   /* Element matrices: entry [a][b][c] couples two corners that differ along the axes marked 1. */
   double stiffness[2][2][2], mass[2][2][2], volume;
-  real *lines; /* scratch space for four rows of nodes and five SIMD vectors */
-  /* A formula's part of A, or NULL. Rows (i, j) and (p, q) of nodes are coupled by entry
-   * [i + p][j + q], which holds one line for equal places along them and one for k and k + 1. */
-  const real *couplings;
+  real *lines; /* ten rows of nodes, each with a SIMD vector to spare, and one more: zero at first */
+  /* The part of each coefficient's formula, or NULL. Rows (i, j) and (p, q) of nodes are coupled by
+   * entry [i + p][j + q], which holds one line for equal places along them and one for k and k + 1. */
+  const real *couplings[3];
+  double density;     /* a factor of rho */
+  long natural[3][2]; /* which ends are Neumann walls */
 } Operator;
 
 /* The element matrices are sums of tensor products. Along the last axis, each has the factor
@@ -31,29 +37,34 @@ typedef struct {
 
 INLINE Factors factors(const Operator *op) {
   const double ratio = op->mass[0][0][0] / op->mass[0][0][1], *corner = op->stiffness[RI][RJ];
-  Factors f = {ratio, op->mass[RI][RJ][1], corner[1] - (corner[0] + corner[1]) / (1 + ratio)};
+  Factors f = {ratio, op->density * op->mass[RI][RJ][1], corner[1] - (corner[0] + corner[1]) / (1 + ratio)};
   UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
     const double *entries = op->stiffness[a][b];
-    f.across[a][b] = (1 << (RI + RJ - a - b)) * (entries[0] + entries[1]) / (1 + ratio);
+    f.across[a][b] = (VARIED ? 1 : 1 << (RI + RJ - a - b)) * (entries[0] + entries[1]) / (1 + ratio);
   }
   return f;
 }
 
-/* A row of nodes: the potential on the columns of cells that touch it, and its four lines. */
+/* A row of nodes: the coefficients on the columns of cells that touch it, and its lines. Those of
+ * a and rho hold the filtered x times the values after and before each node. */
 typedef struct {
-  const real *cells[2][2];
-  real *after, *before, *filtered, *coupled;
+  const real *cells[3][2][2];
+  real *after[3], *before[3], *coupled[3], *filtered;
   long n, plane;
 } Row;
 
 INLINE Row row_at(const Operator *op, long i, long j) {
   const long n = op->nodes[2], stride = (n + LANES - 1) & -LANES;
   real *lines = (real *)(((size_t)op->lines + 31) & -32L);
-  Row row = {{{0}}, lines, lines + stride, lines + 2 * stride, lines + 3 * stride, n, op->nodes[1] * n};
-  UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
-    const long p = (i - RI + a + op->first[0]) >> op->refinements;
-    const long q = (j - RJ + b + op->first[1]) >> op->refinements;
-    row.cells[a][b] = op->cells + (p * op->layers + q) * (n + 1);
+  Row row = {.filtered = lines, .n = n, .plane = op->nodes[1] * n};
+  UNROLLED(int c = 0; c < (VARIED ? 3 : 1); c++) {
+    real *own = lines + (1 + 3 * c) * stride;
+    row.after[c] = own, row.before[c] = own + stride, row.coupled[c] = own + 2 * stride;
+    UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) {
+      const long p = (i - RI + a + op->first[0]) >> op->refinements;
+      const long q = (j - RJ + b + op->first[1]) >> op->refinements;
+      row.cells[c][a][b] = op->cells[c] + (p * op->layers + q) * (n + 1);
+    }
   }
   return row;
 }
@@ -83,7 +94,7 @@ typedef struct {
  * inside one ε-cell have the same potential, so there are only (1 + ci)(1 + cj) kinds.
  *
  * The stiffness only ever meets differences, which keeps smooth functions accurate on fine meshes. */
-INLINE void across(int ci, int cj, const Factors *f, const Row *row, const real *x, long k) {
+INLINE void across(int ci, int cj, int weighed, const Factors *f, const Row *row, const real *x, long k) {
   const long n = row->n, plane = row->plane;
   real near[3][3], pairs[3], sides[3][2];
   UNROLLED(int a = 1 - RI; a <= 1 + RI; a++) {
@@ -95,64 +106,95 @@ INLINE void across(int ci, int cj, const Factors *f, const Row *row, const real 
                         : 2 * f->ratio * near[a][1] + pairs[a];
   }
   const real middle = near[1][1];
-  real after = RJ ? f->across[0][1] * (pairs[1] - 2 * middle) : 0, filtered = 0;
-  if (RI)
-    after += f->across[1][0] * (near[0][1] + near[2][1] - 2 * middle) +
-             f->across[1][1] * (pairs[0] + pairs[2] - 4 * middle);
-  real before = after;
+  real after[3] = {0}, before[3] = {0}, filtered = 0;
+  if (!VARIED && RJ) after[0] = f->across[0][1] * (pairs[1] - 2 * middle);
+  if (!VARIED && RI)
+    after[0] += f->across[1][0] * (near[0][1] + near[2][1] - 2 * middle) +
+                f->across[1][1] * (pairs[0] + pairs[2] - 4 * middle);
+  before[0] = after[0];
   UNROLLED(int a = 0; a <= ci; a++) UNROLLED(int b = 0; b <= cj; b++) {
     const real column = !RI ? sides[1][b]
                       : ci  ? f->ratio * sides[1][b] + sides[2 * a][b]
                             : 2 * f->ratio * sides[1][b] + (sides[0][b] + sides[2][b]);
-    after += row->cells[a][b][k + 1] * column, before += row->cells[a][b][k] * column;
+    UNROLLED(int c = 0; c < (VARIED ? 2 + weighed : 1); c++) {
+      const real *values = row->cells[c][a][b] + k;
+      after[c] += values[1] * column, before[c] += values[0] * column;
+    }
     filtered += column;
+    if (!VARIED || !RJ) continue;
+#define OUT(p) (cj ? near[p][2 * b] - middle : pairs[p] - 2 * middle)
+    real bend = (1 + (RI && !ci)) * f->across[0][1] * OUT(1);
+    if (RI)
+      bend += (2 - cj) * f->across[1][0] * (ci ? near[2 * a][1] - middle : near[0][1] + near[2][1] - 2 * middle) +
+              f->across[1][1] * (ci ? OUT(2 * a) : OUT(0) + OUT(2));
+    const real *diffusion = row->cells[DIFFUSION][a][b] + k;
+    after[0] += diffusion[1] * bend, before[0] += diffusion[0] * bend;
   }
-  row->after[k] = after, row->before[k] = before, row->filtered[k] = filtered;
+  UNROLLED(int c = 0; c < (VARIED ? 2 + weighed : 1); c++)
+    row->after[c][k] = after[c], row->before[c][k] = before[c];
+  if (!VARIED) row->filtered[k] = filtered;
 }
 
 static void __attribute__((noinline))
-first_pass(const Operator *op, const Factors *given, const real *x, long i, long j) {
+first_pass(const Operator *op, const Factors *given, int weighed, const real *x, long i, long j) {
   const Factors f = *given; /* a copy, which no store can alias */
   const Row row = row_at(op, i, j);
-  const int ci = RI && row.cells[0][0] != row.cells[1][0];
-  const int cj = RJ && row.cells[0][0] != row.cells[0][1];
-  UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++)
-    if (a == ci && b == cj) {
-      VECTORIZED(0, row.n, across(a, b, &f, &row, x, k));
+  const int ci = RI && row.cells[0][0][0] != row.cells[0][1][0];
+  const int cj = RJ && row.cells[0][0][0] != row.cells[0][0][1];
+  UNROLLED(int a = 0; a <= RI; a++) UNROLLED(int b = 0; b <= RJ; b++) UNROLLED(int w = 0; w <= VARIED; w++)
+    if (a == ci && b == cj && w == (VARIED && weighed)) {
+      VECTORIZED(0, row.n, across(a, b, w, &f, &row, x, k));
     }
 }
 
-/* The couplings of row (i, j) with the row that lies a and b further on. */
-INLINE const real *couplings_at(const Operator *op, long i, long j, int a, int b) {
-  return op->couplings + ((2 * i + a) * (2 * op->nodes[1] - 1) + 2 * j + b) * 2 * op->nodes[2];
+/* A formula's couplings of row (i, j) with the row that lies a and b further on. */
+INLINE const real *couplings_at(const Operator *op, int c, long i, long j, int a, int b) {
+  return op->couplings[c] + ((2 * i + a) * (2 * op->nodes[1] - 1) + 2 * j + b) * 2 * op->nodes[2];
 }
 
-INLINE real couple(const real *c, const real *x, long n, long k) {
-  return c[k] * x[k] + c[n + k - 1] * x[k - 1] + c[n + k] * x[k + 1];
+INLINE real couple(const real *c, const real *x, real base, long n, long k) {
+  return c[k] * (x[k] - base) + c[n + k - 1] * (x[k - 1] - base) + c[n + k] * (x[k + 1] - base);
 }
 
-INLINE void couple_rows(const real *c, const real *x, const Row *row, long step, long k) {
+INLINE void couple_rows(int which, const real *c, const real *x, const Row *row, long step, long k) {
+  const real base = which == DIFFUSION ? x[k] : 0;
   real sums[3] = {0};
   UNROLLED(int a = -RI; a <= RI; a++) UNROLLED(int b = -RJ; b <= RJ; b++)
-    sums[1 + b] += couple(c + a * step + b * 2 * row->n, x + a * row->plane + b * row->n, row->n, k);
-  row->coupled[k] = sums[0] + sums[1] + sums[2];
+    sums[1 + b] += couple(c + a * step + b * 2 * row->n, x + a * row->plane + b * row->n, base, row->n, k);
+  row->coupled[which][k] = sums[0] + sums[1] + sums[2];
 }
 
-/* A formula's part of a row of Ax. */
+/* The formulas' parts of a row of Ax and Mx. */
 static void __attribute__((noinline)) formula_pass(const Operator *op, const real *x, long i, long j) {
   const Row row = row_at(op, i, j);
-  const real *c = couplings_at(op, i, j, 0, 0);
   const long step = (2 * op->nodes[1] - 1) * 2 * row.n;
-  VECTORIZED(1, row.n - 1, couple_rows(c, x, &row, step, k));
+  UNROLLED(int which = 0; which < (VARIED ? 3 : 1); which++) {
+    if (!op->couplings[which]) continue;
+    const real *c = couplings_at(op, which, i, j, 0, 0);
+    VECTORIZED(1, row.n - 1, couple_rows(which, c, x, &row, step, k));
+  }
+}
+
+/* A coefficient's mass matrix along the row. */
+INLINE real spread(const Factors *f, const Row *row, int c, long k) {
+  const real *after = row->after[c] + k, *before = row->before[c] + k;
+  return f->ratio * (*after + *before) + (after[-1] + before[1]);
 }
 
 /* The second pass, along the row, for the node at offset `at` + k of its vector. */
 INLINE void along(int mode, int formula, const Factors *f, const Row *row, const Operands *o, long at, long k) {
-  const real *m = row->filtered + k, *after = row->after + k, *before = row->before + k;
-  const real mx = f->mass * (2 * f->ratio * *m + (m[-1] + m[1]));
-  real y = f->ratio * (*after + *before) + (after[-1] + before[1]);
-  y += f->along * ((m[-1] - *m) + (m[1] - *m));
-  if (formula) y += row->coupled[k];
+  real y = spread(f, row, POTENTIAL, k), mx;
+  if (VARIED) {
+    const real *after = row->after[DIFFUSION] + k, *before = row->before[DIFFUSION] + k;
+    y += f->along * ((after[-1] - *before) + (before[1] - *after));
+    mx = f->mass * spread(f, row, WEIGHT, k);
+    if (formula) y += row->coupled[DIFFUSION][k], mx += row->coupled[WEIGHT][k];
+  } else {
+    const real *m = row->filtered + k;
+    y += f->along * ((m[-1] - *m) + (m[1] - *m));
+    mx = f->mass * (2 * f->ratio * *m + (m[-1] + m[1]));
+  }
+  if (formula) y += row->coupled[POTENTIAL][k];
   at += k;
   if (mode == APPLY) o->z[at] = mx;
   if (mode == SHIFTED) y -= o->shift * mx;
@@ -162,14 +204,16 @@ INLINE void along(int mode, int formula, const Factors *f, const Row *row, const
   o->y[at] = y;
 }
 
+INLINE int has_formula(const Operator *op) { return op->couplings[0] || op->couplings[1] || op->couplings[2]; }
+
 INLINE void sweep(int mode, const Operator *op, const Operands o) {
   const Factors shared = factors(op), f = shared;
   const Row row = row_at(op, RI, RJ);
   FLUSH_SUBNORMALS;
   EACH_ROW(op->nodes) {
     const long at = i * row.plane + j * row.n;
-    first_pass(op, &shared, o.x + at, i, j);
-    if (op->couplings) {
+    first_pass(op, &shared, mode < RESIDUAL, o.x + at, i, j);
+    if (has_formula(op)) {
       formula_pass(op, o.x + at, i, j);
       VECTORIZED(1, row.n - 1, along(mode, 1, &f, &row, &o, at, k));
     } else {
@@ -204,23 +248,30 @@ void smooth(const Operator *op, long vectors, const real *b, const real *x, cons
     sweep(SMOOTH, op, (Operands){x + s, b + s, weights, previous + s, y + s, 0, step, momentum, past});
 }
 
-INLINE void sum_row(const Operator *op, const Row *row, int formula, long i, long j, real *absolute,
+/* `formulas` has a bit for V's and one for a's. */
+INLINE void sum_row(const Operator *op, const Row *row, int formulas, long i, long j, real *absolute,
                     real *sums, long k) {
   const double corner = op->mass[RI][RJ][1];
   real moduli = 0, sum = 0;
   UNROLLED(int a = -RI; a <= RI; a++) UNROLLED(int b = -RJ; b <= RJ; b++) {
-    real l = 0, r = 0, shared = 0; /* the potential, summed over the cells that both rows touch */
+    real l[2] = {0}, r[2] = {0}; /* V and a, summed over the cells that both rows touch */
     UNROLLED(int p = a > 0; p <= (a < 0 ? 0 : RI); p++)
-    UNROLLED(int q = b > 0; q <= (b < 0 ? 0 : RJ); q++)
-      l += row->cells[p][q][k], r += row->cells[p][q][k + 1], shared++;
+    UNROLLED(int q = b > 0; q <= (b < 0 ? 0 : RJ); q++) UNROLLED(int c = 0; c < 2; c++) {
+      l[c] += c && !VARIED ? 1 : row->cells[c][p][q][k];
+      r[c] += c && !VARIED ? 1 : row->cells[c][p][q][k + 1];
+    }
     const double *stiffness = op->stiffness[a != 0][b != 0], *mass = op->mass[a != 0][b != 0];
-    const real k0 = 2 * shared * stiffness[0], k1 = shared * stiffness[1];
-    const real m0 = mass[0] / corner, m1 = mass[1] / corner;
-    const real *c = formula ? couplings_at(op, i, j, a, b) + k : 0;
-    const real c0 = formula ? *c : 0, cl = formula ? c[row->n - 1] : 0, cr = formula ? c[row->n] : 0;
-    moduli += fabs(k1 + m1 * l + cl) + fabs(k1 + m1 * r + cr) + fabs(k0 + m0 * (l + r) + c0);
-    if (formula) sum += c0 + cl + cr;
-    if (!a && !b) sum += (real)(op->volume / (1 << DIM) / corner) * (l + r);
+    const real k0 = stiffness[0], k1 = stiffness[1], m0 = mass[0] / corner, m1 = mass[1] / corner;
+    real left = k1 * l[1] + m1 * l[0], right = k1 * r[1] + m1 * r[0];
+    real own = k0 * (l[1] + r[1]) + m0 * (l[0] + r[0]);
+    UNROLLED(int which = 0; which < 2; which++) {
+      if (!(formulas >> which & 1)) continue;
+      const real *c = couplings_at(op, which, i, j, a, b) + k;
+      own += *c, left += c[row->n - 1], right += c[row->n];
+      if (which == POTENTIAL) sum += *c + c[row->n - 1] + c[row->n];
+    }
+    moduli += fabs(left) + fabs(right) + fabs(own);
+    if (!a && !b) sum += (real)(op->volume / (1 << DIM) / corner) * (l[0] + r[0]);
   }
   absolute[k] = moduli, sums[k] = sum;
 }
@@ -228,14 +279,14 @@ INLINE void sum_row(const Operator *op, const Row *row, int formula, long i, lon
 /* The sums of the moduli, and of the entries, of each row of A. */
 void row_sums(const Operator *given, real *absolute, real *sums) {
   const Operator op = *given;
+  const int formulas = !!op.couplings[POTENTIAL] + 2 * !!op.couplings[DIFFUSION];
   EACH_ROW(op.nodes) {
     const Row row = row_at(&op, i, j);
     const long at = i * row.plane + j * row.n;
-    if (op.couplings) {
-      VECTORIZED(1, row.n - 1, sum_row(&op, &row, 1, i, j, absolute + at, sums + at, k));
-    } else {
-      VECTORIZED(1, row.n - 1, sum_row(&op, &row, 0, i, j, absolute + at, sums + at, k));
-    }
+    UNROLLED(int kind = 0; kind < (VARIED ? 4 : 2); kind++)
+      if (kind == formulas) {
+        VECTORIZED(1, row.n - 1, sum_row(&op, &row, kind, i, j, absolute + at, sums + at, k));
+      }
   }
 }
 
@@ -291,12 +342,12 @@ INLINE void interact(const Operator *op, const real *w, const real *x, real *y, 
 }
 
 void interaction(const Operator *op, long vectors, const real *w, const real *x, real *y) {
-  const long *n = op->nodes, size = n[0] * n[1] * n[2];
+  const long *n = op->nodes, size = n[0] * n[1] * n[2], (*beyond)[2] = op->natural;
   FLUSH_SUBNORMALS;
   for (; vectors--; x += size, y += size)
-    for (long i = 0; i < n[0] - RI; i++)
-      for (long j = 0; j < n[1] - RJ; j++) {
-        long at = (i * n[1] + j) * n[2], rest = n[2] - 1;
+    for (long i = beyond[0][0]; i < n[0] - RI - beyond[0][1]; i++)
+      for (long j = beyond[1][0]; j < n[1] - RJ - beyond[1][1]; j++) {
+        long at = (i * n[1] + j) * n[2] + beyond[2][0], rest = n[2] - 1 - beyond[2][0] - beyond[2][1];
         for (; rest >= LANES; rest -= LANES, at += LANES) interact(op, w + at, x + at, y + at, LANES);
         if (rest) interact(op, w + at, x + at, y + at, rest);
       }
@@ -350,11 +401,13 @@ void prolong(const Transfer *t, long vectors, const real *coarse, real *fine, re
         }
         continue;
       }
+      const real padding = row[n - 1]; /* which the loop reaches at a Neumann wall */
       if (!s) row[1] += (real)0.5 * (line[0] + line[1]);
       for (long q = 1; q < m - 1; q++) {
         row[2 * q - s] += line[q];
         row[2 * q - s + 1] += (real)0.5 * (line[q] + line[q + 1]);
       }
+      row[n - 1] = padding;
     }
   KEEP_SUBNORMALS;
 }

@@ -20,9 +20,9 @@ _SIGNATURES = {
 
 
 @cache
-def library(dim: int, dtype: type) -> Any:
-    """The kernels for one dimension and precision."""
-    return load(Path(__file__).with_name("kernel.c"), _SIGNATURES, dtype, dim)
+def library(dim: int, dtype: type, varied: bool = False) -> Any:
+    """The kernels for one dimension and precision, and for constant or `varied` a and ρ."""
+    return load(Path(__file__).with_name("kernel.c"), _SIGNATURES, dtype, dim, VARIED=int(varied))
 
 
 class OperatorData(ctypes.Structure):
@@ -30,7 +30,7 @@ class OperatorData(ctypes.Structure):
 
     _fields_ = (
         ("nodes", ctypes.c_long * 3),
-        ("cells", ctypes.c_void_p),
+        ("cells", ctypes.c_void_p * 3),
         ("first", ctypes.c_long * 2),
         ("layers", ctypes.c_long),
         ("refinements", ctypes.c_long),
@@ -38,7 +38,9 @@ class OperatorData(ctypes.Structure):
         ("mass", ctypes.c_double * 8),
         ("volume", ctypes.c_double),
         ("lines", ctypes.c_void_p),
-        ("couplings", ctypes.c_void_p),
+        ("couplings", ctypes.c_void_p * 3),
+        ("density", ctypes.c_double),
+        ("natural", ctypes.c_long * 2 * 3),
     )
 
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.compiled import address
 from fdloc.systems.stencil.element import element
-from fdloc.systems.stencil.grid import Grid
+from fdloc.systems.stencil.grid import Grid, Part
 from fdloc.systems.stencil.kernel import OperatorData, TransferData, library, three
 
 
@@ -20,7 +20,9 @@ class Operator:
 
     def __init__(self, grid: Grid, dtype: type = np.float64) -> None:
         self._grid, self.layout, self.dtype = grid, grid.layout, dtype
-        self.kernels = library(grid.values.ndim, dtype)
+        others = grid.diffusion, grid.weight
+        varied = grid.open_ended or any(each.values.ndim or each.formulas for each in others)
+        self.kernels = library(len(grid.shape), dtype, varied)
         stiffness, mass = element(grid.sides)
         *across, along = self.layout.owned
         r, self._corner = grid.refinements, mass.min()
@@ -29,35 +31,47 @@ class Operator:
             np.arange((own.start - 1) >> r, ((own.stop - 1) >> r) + 1) for own in across
         ]
         self._numbers.append(np.arange(along.start - 2, along.stop + 1) >> r)
-        self._cells: Array = np.empty([*map(len, self._numbers)], dtype)
-        self._lines: Array = np.empty(4 * self._cells.shape[-1] + 48, dtype)
-        self._couplings: Array | None = None
-        if (couplings := grid.couplings) is not None:
-            self._couplings = np.zeros((*couplings.shape[:-1], 2, self.layout.shape[-1]), dtype)
-            np.multiply(couplings[..., ::2], grid.weight, out=self._couplings[..., 0, :])
-            np.multiply(couplings[..., 1::2], grid.weight, out=self._couplings[..., 1, :-1])
+        self._cells: Array = np.empty([3 if varied else 1, *map(len, self._numbers)], dtype)
+        for target, part in zip(self._cells[1:], others, strict=False):
+            target[...] = grid.gathered(part.values.astype(dtype), self._numbers)
+        self._lines: Array = np.zeros(10 * (self._cells.shape[-1] + 8) + 8, dtype)
+        shape = *(2 * n - 1 for n in self.layout.shape[:-1]), 2, self.layout.shape[-1]
+        self._couplings: list[Array | None] = [
+            np.zeros(shape, dtype) if each.formulas else None for each in grid.parts
+        ]
+        for number in (1, 2):
+            self._couple(number, grid.parts[number])
         self._structure = OperatorData(
             three(self.layout.shape),
-            address(self._cells),
+            tuple(map(address, self._cells)),
             three(tuple((own.start - 1) % (1 << r) for own in across), 0)[1:],
-            three(self._cells.shape)[1],
+            three(self._cells.shape[1:])[1],
             r,
-            tuple(stiffness.flat),
+            tuple(stiffness.ravel() * (1 if varied else grid.diffusion.values)),
             tuple(mass.flat),
             math.prod(grid.sides),
             address(self._lines),
-            None if self._couplings is None else address(self._couplings),
+            tuple(None if each is None else address(each) for each in self._couplings),
+            1.0 if varied else grid.weight.values,
+            three(grid.ends, (0, 0)),
         )
         self.handle = ctypes.addressof(self._structure)
-        self.load(grid.values)
+        self._factors: list[float] = []
+        self.load(grid.potential)
 
-    def load(self, values: Array) -> None:
-        """Take these values for the potential."""
-        for axis, numbers in enumerate(self._numbers[:-1]):
-            values = values.take(numbers, axis, mode="wrap")
+    def load(self, potential: Part) -> None:
+        """Take this potential, with the same formulas."""
         # The cap keeps single precision finite, and no wall is any higher for passing it.
-        values = np.minimum(values * self._corner, np.finfo(self.dtype).max ** 0.75)
-        values.astype(self.dtype).take(self._numbers[-1], -1, self._cells, "wrap")
+        values = np.minimum(potential.values * self._corner, np.finfo(self.dtype).max ** 0.75)
+        self._cells[0] = self._grid.gathered(values.astype(self.dtype), self._numbers)
+        if (factors := [factor for factor, _ in potential.formulas]) != self._factors:
+            self._couple(0, potential)
+            self._factors = factors
+
+    def _couple(self, number: int, part: Part) -> None:
+        target, couplings = self._couplings[number], self._grid.couplings(part)
+        if target is not None and couplings is not None:
+            target[..., 0, :], target[..., 1, :-1] = couplings[..., ::2], couplings[..., 1::2]
 
     def zeros(self, vectors: int) -> Block:
         """A new block on this grid."""
@@ -87,26 +101,27 @@ class Operator:
 
     def entries(self, numbers: Array) -> tuple[Array, Array, Array, Array]:
         """The rows, columns and values of A and M, for nodes that carry these numbers."""
-        grid, layout, cells = self._grid, self.layout, self._grid.values
-        for axis in range(cells.ndim):
-            cells = cells.take(grid.cell_numbers(axis), axis, mode="wrap")
-        stiffness, mass = element(grid.sides)
+        grid, layout, dim = self._grid, self.layout, numbers.ndim
+        places = [grid.cell_numbers(axis) for axis in range(dim)]
+        cells = [grid.gathered(part.values, places) for part in grid.parts]
+        formulas, (stiffness, mass) = [*map(grid.couplings, grid.parts)], element(grid.sides)
         columns, a, m = [], [], []
-        for offset in itertools.product((-1, 0, 1), repeat=cells.ndim):
-            shifted = (slice(1 + o, n - 1 + o) for o, n in zip(offset, layout.shape, strict=True))
-            columns.append(numbers[tuple(shifted)])
+        for offset in itertools.product((-1, 0, 1), repeat=dim):
+            axes, entry = list(zip(offset, layout.shape, strict=True)), tuple(map(abs, offset))
+            columns.append(numbers[tuple(slice(1 + o, n - 1 + o) for o, n in axes)])
             before, after = slice(None, -1), slice(1, None)
             sides = [{-1: [before], 0: [before, after], 1: [after]}[o] for o in offset]
-            shared = [cells[side] for side in itertools.product(*sides)]
-            entry = tuple(map(abs, offset))
-            a.append(len(shared) * stiffness[entry] + mass[entry] * np.sum(shared, 0))
-            m.append(len(shared) * mass[entry])
-            if (couplings := grid.couplings) is not None:
-                axes = zip(offset, layout.shape, strict=True)
-                between = tuple(slice(2 + o, 2 * n - 3 + o, 2) for o, n in axes)
-                a[-1] += grid.weight * couplings[between]
-        masses = np.reshape(m, (-1, *[1] * cells.ndim))
-        return numbers[layout.interior[1:]], np.array(columns), np.array(a), masses
+            between = tuple(slice(2 + o, 2 * n - 3 + o, 2) for o, n in axes)
+            potential, diffusion, weight = (
+                matrix[entry] * sum(values[side] for side in itertools.product(*sides))
+                + (0 if couplings is None else couplings[between])
+                for matrix, values, couplings in zip(
+                    (mass, stiffness, mass), cells, formulas, strict=True
+                )
+            )
+            a.append(diffusion + potential)
+            m.append(weight)
+        return numbers[layout.interior[1:]], np.array(columns), np.array(a), np.array(m)
 
 
 @lru_cache(maxsize=512)
@@ -126,7 +141,7 @@ class Transfer:
 
     def __init__(self, fine: Grid, coarse: Grid, dtype: type = np.float64) -> None:
         self._fine, self._coarse = fine.layout, coarse.layout
-        self._kernels = library(fine.values.ndim, dtype)
+        self._kernels = library(len(fine.shape), dtype)
         axes = zip(self._fine.owned, fine.cells, coarse.cells, self._coarse.owned, strict=True)
         tables = tuple(_interpolation(own, n, m, to.start, dtype) for own, n, m, to in axes)
         self._tables = three(tables, _interpolation(range(1, 1), 1, 1, 1, dtype))

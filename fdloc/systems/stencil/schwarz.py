@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.compiled import address
-from fdloc.systems.stencil.cellwise import CellOperator, CellTransfer, tensor
+from fdloc.systems.stencil.cellwise import CellOperator, CellTransfer, tensor, touching_cells
 from fdloc.systems.stencil.element import interval, overlapping_modes
-from fdloc.systems.stencil.grid import Grid
+from fdloc.systems.stencil.grid import Grid, Part
 
 # The largest eigenvalue of the smoother times A was measured at 2.2 between alike cells, and at 2.8
 # at any contrast. These dampings bring it to `JACOBI_BOUND`.
@@ -38,8 +38,8 @@ class SchwarzLevel:
         self._diagonals: list[Array] = [
             each.astype(dtype) for each in (operator.summed(stiffness / mass) * masses, masses)
         ]
-        ends = (self._layout.numbers(axis) % degree == 0 for axis in range(len(grid.sides)))
-        self._cells = tensor([(1 + each).astype(dtype) for each in ends])  # that touch each node
+        # At a Neumann wall, a node weighs as if the box were mirrored there.
+        self._cells, self._mirrored = touching_cells(grid, dtype), touching_cells(grid, dtype, True)
         self._weigh()
         self._coarse_size = 0 if coarser is None else coarser.layout.size
         if coarser is not None:
@@ -51,9 +51,9 @@ class SchwarzLevel:
         self._work: Array = np.zeros((arrays, vectors, self._layout.size), dtype)
         self._restricted: Block = np.empty((vectors, self._coarse_size), dtype)
 
-    def load(self, values: Array) -> None:
-        """Take these values for the potential."""
-        self._operator.load(values)
+    def load(self, potential: Part) -> None:
+        """Take this potential."""
+        self._operator.load(potential)
         self._weigh()
 
     def relax(self, b: Block) -> Block:
@@ -81,7 +81,9 @@ class SchwarzLevel:
         np.divide(self._cells**2, products, out=likeness, where=products > 0)
         least = self._layout.comm.allreduce(likeness.min(initial=1, where=products > 0), MPI.MIN)
         damping = float(_UNLIKE + (_ALIKE - _UNLIKE) * least) * self._sweeps[0][0]
-        self._weights = np.sqrt(damping * likeness * (0.3 + 0.7 * likeness) / self._cells)
+        self._weights = (
+            np.sqrt(damping * likeness * (0.3 + 0.7 * likeness) * self._mirrored) / self._cells
+        )
         if self._open is not None:
             self._weights *= self._open
 

@@ -16,10 +16,9 @@ from fdloc.model.windows import cut
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.parallel import total
-from fdloc.systems.stencil.cellwise import CellOperator, CellTransfer, tensor
+from fdloc.systems.stencil.cellwise import CellOperator, CellTransfer
 from fdloc.systems.stencil.cycle import StencilCycle
-from fdloc.systems.stencil.element import interval
-from fdloc.systems.stencil.grid import Grid
+from fdloc.systems.stencil.grid import Grid, Part
 from fdloc.systems.stencil.linear import Operator, Transfer
 
 
@@ -41,7 +40,8 @@ class StencilSystem:
         self.unknowns = lattice.unknowns
         element, self.couplings = lattice.element, lattice.element.couplings
         formula = (2 if element.degree == 1 else element.points / element.degree) ** self.dim
-        each = 150 + 30 * formula * (lattice.potential.lower is not lattice.potential.typical)
+        medium = lattice.medium
+        each = 150 + 30 * formula * sum(each.has_formula for each in medium.coefficients)
         memory.require(
             each * self.unknowns / self.comm.size, f"a grid of {self.unknowns:,} unknowns"
         )
@@ -53,13 +53,22 @@ class StencilSystem:
         if self.grid.open is not None:
             self.free &= self.grid.open
             self.unknowns = self.comm.allreduce(int(np.count_nonzero(self.free)))
-        self.floor = float(cut(lattice.potential.lower, lattice.window).min())
-        self.lumped_mass = np.array(lattice.node_volume)
-        self._laplacian = element.degree**2.5 * sum(side**-2 for side in self.grid.sides)
+        self.floor = float(cut(medium.lower, lattice.window).min())
+        self.lumped_mass = np.array(lattice.node_mass)
+        if medium.weight.constant is None or self.grid.open_ended:
+            weights = self.grid.around_nodes(self.grid.own_means(self.grid.weight))
+            weights = np.where(weights > 0, weights / medium.weight.range.usual, 1)
+            self.lumped_mass = (lattice.node_mass * weights).astype(dtype)
+        curvature = element.degree**2.5 * sum(side**-2 for side in self.grid.sides)
+        self._laplacian = curvature * math.sqrt(medium.kinetic.usual * medium.kinetic.most)
 
     @cached_property
     def _operator(self) -> Operator | CellOperator:
         return (Operator if self.grid.degree == 1 else CellOperator)(self.grid, self.dtype)
+
+    @property
+    def _diffusion(self) -> float:
+        return self.lattice.medium.diffusion.range.usual
 
     def coordinates(self) -> Array:
         box, window, degree = self.lattice.box, self.lattice.window, self.grid.degree
@@ -72,12 +81,7 @@ class StencilSystem:
         return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), -1).reshape(self.size, -1)
 
     def integrals(self) -> Array:
-        if (degree := self.grid.degree) == 1:
-            return self.free * self.lumped_mass
-        weights = interval(degree)[1].sum(axis=0)
-        weights[0] *= 2
-        axes = [weights[self.layout.numbers(a) % degree] for a in range(self.dim)]
-        return self.free * tensor(axes) * math.prod(self.grid.sides)
+        return self.free * self.apply(np.ones((1, self.size), self.dtype))[1][0]
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
         operator = self._operator
@@ -94,13 +98,13 @@ class StencilSystem:
         return self._closed(self._operator.interaction(np.vstack([state, x])))
 
     def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> StencilCycle:
-        return StencilCycle(self._with(density), shift, local=True)
+        return StencilCycle(self._with(density), shift, self._diffusion, local=True)
 
     def preconditioner(
         self, shift: float, density: Array | None = None, spare: Preconditioner | None = None
     ) -> StencilCycle:
         if not isinstance(spare, StencilCycle):
-            return StencilCycle(self._with(density), shift, local=False)
+            return StencilCycle(self._with(density), shift, self._diffusion, local=False)
         spare.load(self._with(density), shift)
         return spare
 
@@ -117,10 +121,15 @@ class StencilSystem:
         sides = self.grid.sides
         if self.dtype is np.float32 or not 1e-9 < min(sides) <= max(sides) < 1e6:
             return None
-        highest = self.grid.values.max()
-        if (couplings := self.grid.couplings) is not None:
-            highest += max(self.comm.allgather(couplings.max())) * 1.5**self.dim
-        if abs(self.floor) > self._laplacian or highest > 30 * self._laplacian:
+        a, rho = (each.range for each in self.lattice.medium.coefficients[1:])
+        if any(
+            not 1e-4 < each.least <= each.most < min(100 * each.least, 1e4) for each in (a, rho)
+        ):
+            return None
+        highest = self.grid.potential.values.max()
+        if (couplings := self.grid.potential.couplings(self.layout, 1.5**self.dim)) is not None:
+            highest += max(self.comm.allgather(couplings.max()))
+        if abs(self.floor) > self._laplacian or highest > 30 * self._laplacian * rho.usual:
             return None
         return StencilSystem(self.lattice, self.comm, np.float32, self.grid)
 
@@ -179,8 +188,10 @@ class StencilSystem:
         offsets = (cells.start * self.lattice.per_cell for cells in self.lattice.window)
         owned = zip(self.layout.owned, offsets, strict=True)
         nodes = tuple(range(own.start + offset, own.stop + offset) for own, offset in owned)
+        mass = self.lumped_mass
+        mass = self.layout.view(mass)[self.layout.interior][0] if mass.ndim else mass
         cuts = (fields.on(k, nodes) for k in range(len(fields)))
-        kept = [part for part in cuts if np.linalg.norm(part) * self.lumped_mass**0.5 >= least]
+        kept = [part for part in cuts if not least or np.vdot(part * mass, part) >= least**2]
         result = np.zeros((len(kept), self.size))
         for target, part in zip(self.layout.view(result)[self.layout.interior], kept, strict=True):
             target[...] = part
@@ -193,10 +204,14 @@ class StencilSystem:
         return x
 
     def _with(self, density: Array | None) -> Grid:
-        """The grid with a function's mean on each ε-cell added to the potential."""
+        """The grid with a function's mean on each ε-cell added to V/ρ."""
         if density is None:
             return self.grid
-        return replace(self.grid, values=self.grid.values + self._cell_means(density))
+        weight = self.lattice.medium.weight
+        added = self._cell_means(density) * (
+            weight.constant or cut(weight.typical, self.lattice.window)
+        )
+        return replace(self.grid, potential=self.grid.potential + Part(added))
 
     def _cell_means(self, nodal: Array) -> Array:
         """The mean of a function on each ε-cell of the lattice, on every rank."""
@@ -208,7 +223,7 @@ class StencilSystem:
             # Slabs and periodic axes begin with a cell that belongs to the far side.
             start = self.layout.owned[axis].start - 1
             skip = int(start != 0)
-            line = means.swapaxes(0, axis)[skip:]
+            line = means.swapaxes(0, axis)[skip : -1 if self.grid.ends[axis][1] else None]
             line = (line[:-1] + line[1:]).reshape(-1, per_cell, *line.shape[1:]).mean(1) / 2
             means = line.swapaxes(0, axis)
             first = (start + skip) // per_cell
