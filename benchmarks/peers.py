@@ -141,6 +141,28 @@ def inertia(matrix):
     return run
 
 
+def cholesky(matrix):
+    """The function that solves for each row of a block, with CHOLMOD."""
+    pc, matrix = PETSc.PC().create(PETSc.COMM_SELF), _petsc(matrix)
+    matrix.setOption(matrix.Option.SPD, True)
+    pc.setOperators(matrix)
+    pc.setType("cholesky")
+    pc.setFactorSolverType("cholmod")
+    pc.setUp()
+
+    def solve(block):
+        result = np.empty_like(block)
+        pc.matApply(
+            *(
+                PETSc.Mat().createDense(each.shape[::-1], array=each.ravel())
+                for each in (block, result)
+            )
+        )
+        return result
+
+    return solve
+
+
 def prepare(name, values, refinements, count, formula=None):
     """The same for cell values on the unit box, plus a formula in NumPy."""
     if formula is None:

@@ -8,7 +8,7 @@ import numpy as np
 import fdloc
 from fdloc import plots
 
-ALUMINA, RADIUS, CELLS = 8.9, 0.2, 8  # ε of the rods, their mean radius, and cells to a period
+ALUMINA, RADIUS, CELLS = 8.9, 0.2, 16  # ε of the rods, their mean radius, and cells to a period
 
 
 def crystal(rods, disorder):
@@ -21,8 +21,8 @@ def crystal(rods, disorder):
     return fdloc.Problem(0, refinements=0, weight=epsilon, boundary="periodic")
 
 
-def main(rods=24, disorder=0.15):
-    frequencies = np.linspace(0.2, 0.5, 41)  # in c over the lattice constant
+def main(rods=16, disorder=0.15):
+    frequencies = np.linspace(0.2, 0.5, 31)  # in c over the lattice constant
     figure, axes = plots.panels(3)
     for strength in (0, disorder):
         problem = crystal(rods, strength)

@@ -121,3 +121,11 @@ by this factor. A pole such as 1/r² stays below that, however close the Gauss p
 OPAQUE = 100
 """Over ε²: a cell this far above a state lets e⁻²⁰ of its density through, so that what lies beyond
 needs no resolving."""
+
+# ---- Dynamics
+
+COLLAPSE = 1.0
+"""A packet has collapsed once |δ|·|u|²h²/a reaches this. A Townes peak is then two nodes wide."""
+
+COLLAPSE_GROWTH = 3.0
+"""Its peak density must also have grown by this factor, or it has only started that narrow."""

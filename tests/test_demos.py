@@ -112,3 +112,11 @@ def test_photonic_crystal(demo):
     modes = demo(4, 0)
     assert modes.indices[-1] == 15
     assert modes.eigenvalues[-1] ** 0.5 / (2 * np.pi) == pytest.approx(0.322, abs=0.01)
+
+
+def test_released_condensate(demo):
+    """Without disorder the energy becomes kinetic: the width grows at the speed √(8E)."""
+    free, (held,) = demo(11, 1200, 1)
+    speed = np.diff(free.widths[-2:]) / np.diff(free.times[-2:])
+    assert speed == pytest.approx((8 * free.energies[0]) ** 0.5, rel=0.05)
+    assert held.widths[-1] < 0.6 * free.widths[-1]

@@ -37,6 +37,7 @@ def test_examples_run_in_order(page, tmp_path, monkeypatch):
         "model.potential",
         "potentials",
         "solvers.counts",
+        "solvers.dynamics.evolution",
         "solvers.eigenstates",
         "solvers.ground_state",
     ],

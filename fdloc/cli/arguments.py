@@ -132,6 +132,38 @@ def _solver_options(parser: argparse.ArgumentParser, *names: str) -> "argparse._
     return group
 
 
+def _packet_options(parser: argparse.ArgumentParser, required: bool) -> None:
+    group = parser.add_argument_group("a wave packet: a file, or a normalized Gaussian")
+    add = group.add_argument
+    add("--initial", metavar="FILE", help="a saved result, or a real or complex .npy array")
+    add("--width", type=float, metavar="S", help="the density's deviation (default: 2 cells)")
+    add("--centre", type=float, nargs="+", metavar="X", help="(default: the middle)")
+    add("--momentum", type=float, nargs="+", metavar="K", help="the wave vector (default: 0)")
+    times = group.add_mutually_exclusive_group(required=required).add_argument
+    times("--times", type=float, nargs="+", metavar="T", help="when to take the state")
+    times("--until", type=float, metavar="T", help="or the last of some evenly spaced times")
+    add("--frames", type=int, metavar="N", help="their number after t = 0 (default: 10)")
+
+
+def _density_options(parser: argparse.ArgumentParser, required: bool) -> None:
+    group = parser.add_argument_group("a spectral density: of all states, or of one")
+    add, energies = (
+        group.add_argument,
+        group.add_mutually_exclusive_group(required=required).add_argument,
+    )
+    energies("--energies", type=float, nargs="+", metavar="E", help="where to take it")
+    energies(
+        "--between",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="or at each half resolution in this range",
+    )
+    add("--resolution", type=float, required=required, help="the deviation of the Gaussians")
+    add("--state", metavar="FILE", help="a saved result, or a real or complex .npy array")
+    add("--wave", type=float, nargs="+", metavar="K", help="or a normalized plane wave")
+
+
 def _output_options(parser: argparse.ArgumentParser, *names: str) -> "argparse._ArgumentGroup":
     group = parser.add_argument_group("output")
     if "json" in names:
@@ -141,7 +173,9 @@ def _output_options(parser: argparse.ArgumentParser, *names: str) -> "argparse._
     if "output" in names:
         group.add_argument("-o", "--output", metavar="FILE.h5", help="save the result")
     if "vtk" in names:
-        group.add_argument("--vtk", metavar="FILE.vti", help="write the states for ParaView")
+        group.add_argument(
+            "--vtk", metavar="FILE", help="write for ParaView: .vti, or a .pvd series"
+        )
     if "plot" in names:
         group.add_argument(
             "--plot",
@@ -206,6 +240,23 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", type=int, metavar="K", help="for inverse (default: 100)")
     _output_options(ground, "json", "output", "vtk", "plot")
 
+    evolve = command("evolve", "follow a wave packet in time")
+    _problem_options(evolve)
+    _packet_options(evolve, required=True)
+    add = _solver_options(evolve).add_argument
+    add("--delta", type=float, default=0, help="the interaction, of either sign (default: 0)")
+    add("--tol", type=float, default=1e-8, help="the relative error allowed (default: 1e-8)")
+    add("--observables-only", action="store_true", help="keep no state but the last")
+    _output_options(evolve, "json", "output", "vtk", "plot")
+
+    density = command("density", "compute the density of states, or a state's spectral density")
+    _problem_options(density)
+    _density_options(density, required=True)
+    _solver_options(density).add_argument(
+        "--noise-seed", type=int, default=0, metavar="N", help="of the random vectors (default: 0)"
+    )
+    _output_options(density, "json", "output", "plot")
+
     landscape = command(
         "landscape", "estimate eigenvalues from the wells of the landscape function"
     )
@@ -219,14 +270,16 @@ def _parser() -> argparse.ArgumentParser:
     _problem_options(ensemble, files=False)
     add = _solver_options(ensemble, "count", "energy", "tol", "certify").add_argument
     add("--draws", type=int, required=True, metavar="N", help="how many seeds, from --seed on")
-    add("--delta", type=float, help="compute ground states with this repulsion")
+    add("--delta", type=float, help="compute ground states with this repulsion, or evolve with it")
+    _packet_options(ensemble, required=False)
+    _density_options(ensemble, required=False)
     add = _output_options(ensemble, "json").add_argument
     add(
         "-o",
         "--output",
         required=True,
         metavar="FILE.csv",
-        help="the table, a row for each draw, or each state",
+        help="the table, a row for each draw, or each state, time or energy",
     )
     add("--plot", metavar="FILE.png", help="the summary (default: beside the table)")
 
@@ -235,7 +288,7 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "-o", "--output", "--plot", dest="plot", metavar="FILE.png", help="(default: beside RESULT)"
     )
-    plot.add_argument("--vtk", metavar="FILE.vti", help="also write the states for ParaView")
+    plot.add_argument("--vtk", metavar="FILE", help="also write for ParaView: .vti, .vtu or .pvd")
     plot.add_argument(
         "--json", action="store_true", help="print one JSON object in place of the table"
     )

@@ -50,7 +50,12 @@ def lobatto(degree: int) -> Array:
 
 def basis(degree: int, points: Array) -> Array:
     """The nodal functions at some points of [0, 1], in a row for each point."""
-    nodes, own = lobatto(degree), np.eye(degree + 1, dtype=bool)
+    return lagrange(lobatto(degree), points)
+
+
+def lagrange(nodes: Array, points: Array) -> Array:
+    """The same for any nodes."""
+    own = np.eye(len(nodes), dtype=bool)
     factors = (points[:, None, None] - nodes) / np.where(own, 1, nodes[:, None] - nodes)
     return np.where(own, 1, factors).prod(axis=2)
 

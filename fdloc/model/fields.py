@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -77,9 +77,13 @@ class GridFields:
     def __len__(self) -> int:
         return len(self.mixes)
 
+    def chosen(self, numbers: Iterable[int]) -> "GridFields":
+        """Some of the functions."""
+        return replace(self, mixes=tuple(self.mixes[k] for k in numbers))
+
     def first(self, count: int) -> "GridFields":
         """The first functions."""
-        return replace(self, mixes=self.mixes[:count])
+        return self.chosen(range(len(self))[:count])
 
     @cached_property
     def raster(self) -> Box:
@@ -226,3 +230,12 @@ class GridFields:
 
 
 Fields: TypeAlias = GridFields | MeshFields
+
+
+def joined(parts: Sequence[Fields]) -> Fields:
+    """All functions of some sets in one space. On a grid, each must be one of its patches'."""
+    given: Any = parts
+    if isinstance(first := parts[0], MeshFields):
+        return replace(first, functions=tuple(u for each in given for u in each.functions))
+    patches = tuple(patch for each in given for patch in each.patches)
+    return replace(first, patches=patches, mixes=units(range(sum(map(len, parts)))))

@@ -1,5 +1,6 @@
 """How results hold their functions on a user's own mesh."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -49,9 +50,13 @@ class MeshFields:
         """The bounding box, with about as many intervals as lie between the nodes."""
         return Box([n * self.degree for n in self.grid.cells], self.grid.lengths, self.grid.origin)
 
+    def chosen(self, numbers: Iterable[int]) -> "MeshFields":
+        """Some of the functions."""
+        return MeshFields(tuple(self.functions[k] for k in numbers), self.grid, self.space)
+
     def first(self, count: int) -> "MeshFields":
         """The first functions."""
-        return MeshFields(self.functions[:count], self.grid, self.space)
+        return self.chosen(range(len(self))[:count])
 
     def interpolated(self, space: Any) -> "MeshFields":
         """The functions in another space on the same mesh."""

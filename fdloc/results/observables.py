@@ -21,6 +21,7 @@ from fdloc.results.quadrature import (
     rule_for,
     weight_values,
 )
+from fdloc.results.spreads import turns_to_gather
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import private, total
 
@@ -225,9 +226,7 @@ def _on_mesh(fields: MeshFields, k: int, weight: Any) -> Observables:
     )
     middles, middle = positions / volumes[:, None], box.origin + np.divide(box.lengths, 2)
     # The circular mean tells where to cut each period open, and so which cells to move by one.
-    angles = 2 * np.pi * middles @ turns
-    near = np.arctan2(*total(comm, [masses @ np.sin(angles), masses @ np.cos(angles)]))
-    moves = -np.rint((angles - near) / (2 * np.pi)) @ periods
+    moves = turns_to_gather(middles, masses, periods, comm)
     mean = total(comm, moments.sum(0) + masses @ moves) / total(comm, masses.sum())
     centre = middle + offsets(mean, middle)
     width = min(comm.allgather(_shortest_side(mesh))) / (2 * fields.degree)  # as on a box

@@ -7,7 +7,6 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from fdloc.model.coefficient import Coefficient
 from fdloc.model.fields import Fields, GridFields
@@ -22,7 +21,7 @@ from fdloc.runtime.atomic import PathLike
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """What eigenstates and ground states share. Under MPI, all ranks must call each method."""
+    """What all results share. Under MPI, all ranks must call each method."""
 
     problem: Problem
     method: str
@@ -62,7 +61,7 @@ class Result:
         from fdloc.results.storage import save
 
         numbers = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        if model_of(self.problem).weight.constant != 1:
+        if model_of(self.problem).weight.constant != 1 and "history" in numbers:
             numbers["observables"] = self._observables
         save(path, model_of(numbers.pop("problem")), numbers.pop("_fields"), numbers)
 
@@ -238,18 +237,3 @@ def fields_of(result: Result) -> Fields:
 def weight_of(result: Result) -> Any:
     """Its ρ, as `Snapshot.weight_function` gave it."""
     return result._weight  # noqa: SLF001
-
-
-def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Eigenstates | GroundState:
-    """A result that ``save`` wrote, on any number of ranks. Collective."""
-    from fdloc.results.storage import read
-
-    problem, fields, numbers = read(path, comm)
-    kind = GroundState if "delta" in numbers else Eigenstates
-    model, observables = model_of(problem), numbers.pop("observables", None)
-    plain = model.weight.constant == 1 or model.weight.stored
-    weight = None if plain else model.weight.coefficient(model.domain)
-    result = kind(problem=problem, _fields=fields, _weight=weight, **numbers)
-    if observables is not None:
-        vars(result)["_observables"] = observables
-    return result

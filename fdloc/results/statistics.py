@@ -49,7 +49,7 @@ def level_statistics(table: Array, energies: Any = None) -> LevelStatistics:
     The `energies` must lie where all draws know their states, and by default span that range.
     """
     names = getattr(getattr(table, "dtype", None), "names", None) or ()
-    if "index" not in names:
+    if "below" not in names and "near" not in names:
         raise TypeError("table must come from ensemble(..., below=E) or ensemble(..., near=E)")
     table = np.sort(table[table["converged"] == 1], order=["seed", "index"])
     if not len(table):

@@ -31,6 +31,10 @@ FORMAT_VERSION = 3
 _GROUND_STATE = ("delta", "energy", "chemical_potential", "residual")
 _FORMULAS = {"potential": "formula", "diffusion": "diffusion_formula", "weight": "weight_formula"}
 _OBSERVABLES = ("centre", "inverse_participation_ratio", "localization_length")
+_CURVES = {
+    "evolution": ("times", "norms", "energies", "centres", "variances"),
+    "spectral density": ("energies", "values", "errors"),
+}
 _DESCENT = ("energy", "chemical_potential", "residual")
 
 
@@ -115,6 +119,11 @@ def _write_numbers(file: h5py.File, numbers: Mapping[str, Any]) -> None:
         parameters=_json(dict(numbers["parameters"])),
         versions=_json(_versions()),
     )
+    for kind, names in _CURVES.items():
+        if numbers.keys() >= set(names):
+            file.attrs["kind"] = kind
+            file.update({name: numbers[name] for name in names})
+            return
     for name in ("error", "errors"):
         if numbers.get(name) is not None:
             file[name] = numbers[name]
@@ -211,14 +220,18 @@ def _read_patches(group: h5py.Group) -> tuple[tuple[Patch, ...], Any]:
 
 
 def _read_numbers(file: h5py.File) -> dict[str, Any]:
-    attrs, history = file.attrs, file["history"]
-    stages = history["stage"].asstr()[...].tolist()
+    attrs = file.attrs
     numbers = {
+        "kind": attrs["kind"],
         "method": attrs["method"],
         "route": attrs["route"],
         "converged": bool(attrs["converged"]),
         "parameters": json.loads(attrs["parameters"]),
     }
+    if attrs["kind"] in _CURVES:
+        return numbers | {name: file[name][...] for name in _CURVES[attrs["kind"]]}
+    history = file["history"]
+    stages = history["stage"].asstr()[...].tolist()
     if "observables" in file:
         columns = (file["observables"][name][...] for name in _OBSERVABLES)
         numbers["observables"] = tuple(map(Observables, *columns))

@@ -1,13 +1,15 @@
 """States for ParaView."""
 
 import base64
+from typing import Any
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
 from fdloc.model.fields import Fields, GridFields
 from fdloc.model.model import Model
 from fdloc.runtime.arrays import Array
-from fdloc.runtime.atomic import PathLike, replacing
+from fdloc.runtime.atomic import PathLike, replacing, writable
 from fdloc.runtime.parallel import on_first_rank
 
 # By dimension and corner count: VTK's cell type, its order of the corners that Firedrake lists,
@@ -39,8 +41,11 @@ def _array(name: str, values: Array, components: int = 1) -> str:
     return f"<DataArray {attributes}>{encoded}</DataArray>\n"
 
 
-def write_vtk(path: PathLike, model: Model, fields: Fields) -> None:
-    """Write a box as image data (.vti), and a user's mesh as an unstructured grid (.vtu)."""
+def write_vtk(path: PathLike, model: Model, fields: Fields, complex_state: bool = False) -> None:
+    """Write a box as image data (.vti), and a user's mesh as an unstructured grid (.vtu).
+
+    With `complex_state`, the two functions are the parts of one.
+    """
     if isinstance(fields, GridFields):
         kind, suffix, grid, cell_data = "ImageData", ".vti", fields.raster, ""
         for term in (each for each in model.terms if each is model.potential or not each.constant):
@@ -73,14 +78,41 @@ def write_vtk(path: PathLike, model: Model, fields: Fields) -> None:
         states = (row for row in values)
 
     def write() -> None:
+        named: Any = ((f"state_{number}", state) for number, state in enumerate(states, 1))
+        if complex_state:
+            real, imaginary = states
+            named = ("density", real**2 + imaginary**2), ("real", real), ("imaginary", imaginary)
         with replacing(path, [suffix]) as scratch, scratch.open("w") as file:
             file.write(
                 f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0" '
                 'byte_order="LittleEndian" header_type="UInt64">\n'
             )
-            file.write(opening + '<PointData Scalars="state_1">\n')
-            for number, state in enumerate(states, 1):
-                file.write(_array(f"state_{number}", state))
+            file.write(
+                f'{opening}<PointData Scalars="{"density" if complex_state else "state_1"}">\n'
+            )
+            for name, state in named:
+                file.write(_array(name, state))
             file.write(f"</PointData>\n</Piece>\n</{kind}>\n</VTKFile>\n")
+
+    on_first_rank(model.comm, write)
+
+
+def write_series(path: PathLike, model: Model, fields: Fields, times: Array) -> None:
+    """Write a file for each complex state, and then the .pvd file that lists them."""
+    suffix = ".vti" if isinstance(fields, GridFields) else ".vtu"
+    target = on_first_rank(model.comm, lambda: writable(path, [".pvd"]))
+    entries = ""
+    for k, time in enumerate(times.tolist()):
+        own = target.with_name(f"{target.stem}_{k:04d}{suffix}")
+        write_vtk(own, model, fields.chosen([2 * k, 2 * k + 1]), complex_state=True)
+        entries += f'<DataSet timestep="{time!r}" file={quoteattr(own.name)}/>\n'
+
+    def write() -> None:
+        with replacing(target) as scratch:
+            scratch.write_text(
+                '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n'
+                f"<Collection>\n{entries}</Collection>\n</VTKFile>\n",
+                encoding="utf-8",
+            )
 
     on_first_rank(model.comm, write)

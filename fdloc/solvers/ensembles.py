@@ -19,8 +19,7 @@ from fdloc.runtime.arrays import Array
 from fdloc.runtime.atomic import PICTURE_SUFFIXES, PathLike, writable
 from fdloc.runtime.errors import ConvergenceError
 from fdloc.runtime.parallel import on_first_rank, private, together
-from fdloc.solvers.eigenstates import eigenstates, selection
-from fdloc.solvers.ground_state import ground_state
+from fdloc.solvers import studies
 
 logger = logging.getLogger(__name__)
 
@@ -34,6 +33,11 @@ def ensemble(
     below: float | None = None,
     near: float | None = None,
     delta: float | None = None,
+    initial: Any = None,
+    times: Any = None,
+    energies: Any = None,
+    resolution: float | None = None,
+    state: Any = None,
     refinements: int = 2,
     degree: int = 1,
     domain: Box | None = None,
@@ -65,6 +69,11 @@ def ensemble(
         `level_statistics` summarizes the table.
     delta
         Compute Gross–Pitaevskii ground states with this δ, in place of `count` eigenstates.
+    initial, times
+        Evolve this function, with `delta` if given. Each time has a row of its own, and
+        `ensemble_average` summarizes the table.
+    energies, resolution, state
+        The same for a `spectral_density`.
     plot
         Where the summary figure goes; by default beside the CSV file, as a PNG.
 
@@ -89,17 +98,10 @@ def ensemble(
         raise ValueError("seeds must not be empty")
     if domain is not None and not isinstance(domain, Box):
         raise TypeError(f"the domain of an ensemble must be a Box, got {type(domain).__name__}")
-    options: dict[str, Any] = {"tol": checks.tolerance(tol)}
-    if continuum:
-        options["continuum"] = True
-    if delta is None:
-        options |= {**selection(count, below, near, continuum), "certify": bool(certify)}
-    elif below is not None or near is not None:
-        raise ValueError("below and near are for eigenstates: leave out delta")
-    elif certify:
-        raise ValueError("certify is for eigenstates; ground states with delta are always checked")
-    else:
-        options["delta"] = checks.real("delta", delta, 0)
+    study = studies.chosen(
+        tol, continuum, certify, count=count, below=below, near=near, delta=delta,
+        initial=initial, times=times, energies=energies, resolution=resolution, state=state,
+    )  # fmt: skip
     comm = private(comm)
     target = on_first_rank(comm, lambda: writable(path))
     figure = on_first_rank(
@@ -123,22 +125,23 @@ def ensemble(
     with ExitStack() as lock:
         on_first_rank(comm, lambda: lock.enter_context(locks.exclusive(target)))
         first, checksum = on_first_rank(comm, lambda: witness(target, wanted[0]))
-        described = on_first_rank(comm, lambda: _described(problem_of(first), checksum))
-        journal = Journal(target, _columns(options, len(described["cells"])), comm.size > 1)
+        described = on_first_rank(comm, lambda: _described(problem_of(first), study, checksum))
+        journal = Journal(
+            target, ["seed", "converged", *study.columns(len(described["cells"]))], comm.size > 1
+        )
 
         def prepare() -> set[int]:
-            journal.start({"witness_seed": first, **options, **described})
+            journal.start({"witness_seed": first, **described})
             return set(journal.tidy()["seed"].tolist())
 
         done = on_first_rank(comm, prepare)
         mine = [seed for seed in wanted if seed not in done][comm.rank :: comm.size]
-        _work(comm, mine, lambda seed: journal.append(_rows(problem_of(seed), seed, options)))
+        _work(comm, mine, lambda seed: journal.append(study.run(problem_of(seed), seed)))
         table = on_first_rank(comm, journal.tidy)
     table = table[np.isin(table["seed"], np.array(wanted, np.uint64))]
     good = table["converged"] == 1
     if good.any():
-        draw = figures.levels_figure if _listed(options) else figures.ensemble_figure
-        figures.save(draw(table[good]), figure, comm)
+        figures.save(getattr(figures, study.figure)(table[good]), figure, comm)
     if not good.all():
         raise ConvergenceError(
             f"the seeds {np.unique(table['seed'][~good]).tolist()} missed tol={tol:g}", table
@@ -147,11 +150,11 @@ def ensemble(
 
 
 def _checksum(values: Array) -> str:
-    # Single precision forgives the last digits, in which machines may differ.
+    """A short digest. Single precision forgives the last digits, in which machines may differ."""
     return hashlib.sha256(values.astype(np.float32).tobytes()).hexdigest()[:16]
 
 
-def _described(problem: Problem, stored: str | None) -> dict[str, Any]:
+def _described(problem: Problem, study: studies.Study, stored: str | None) -> dict[str, Any]:
     """What identifies an ensemble's problems, from one of them and a checksum to expect."""
     model = model_of(problem)
     box, digest = model.tiling, _checksum(model.cell_means())
@@ -164,6 +167,7 @@ def _described(problem: Problem, stored: str | None) -> dict[str, Any]:
                 Discrete(model.domain, [each.given for each in model.terms]).cell_means()
             )
     return {
+        **study.described(problem),
         "refinements": problem.refinements,
         **({"degree": problem.degree} if problem.degree > 1 else {}),
         "boundary": model.domain.boundary.plain,
@@ -179,51 +183,6 @@ def _described(problem: Problem, stored: str | None) -> dict[str, Any]:
             if term.constant != 1
         },
     }
-
-
-def _listed(options: dict[str, Any]) -> str | None:
-    """The name of the energy, if there is one and so each state has a row."""
-    return next((name for name in ("below", "near") if name in options), None)
-
-
-def _columns(options: dict[str, Any], dim: int) -> list[str]:
-    names = ["ipr", "localization_length", *(f"centre_{axis}" for axis in "xyz"[:dim])]
-    if energy := _listed(options):
-        return ["seed", "converged", energy, "count", "index", "eigenvalue", *names]
-    numbers = range(1, options.get("count", 1) + 1)
-    energies = (
-        ["energy", "chemical_potential"]
-        if "delta" in options
-        else [f"eigenvalue_{k}" for k in numbers]
-    )
-    return ["seed", "converged", *energies, *(f"{name}_{k}" for name in names for k in numbers)]
-
-
-def _rows(problem: Problem, seed: int, options: dict[str, Any]) -> list[list[Any]]:
-    result: Any
-    try:
-        result, good = (ground_state if "delta" in options else eigenstates)(problem, **options), 1
-    except ConvergenceError as error:
-        result, good = error.result, 0
-    if energy := _listed(options):
-        sizes = result.inverse_participation_ratios, result.localization_lengths
-        states = np.column_stack([result.eigenvalues, *sizes, result.centres]).tolist()
-        entries = [
-            [index, *each] for index, each in zip(result.indices.tolist(), states, strict=True)
-        ]
-        nothing = [[-1, *[np.nan] * (3 + problem.dim)]]
-        return [[seed, good, options[energy], len(states), *each] for each in entries or nothing]
-    if "delta" in options:
-        energies = [result.energy, result.chemical_potential]
-        columns = [result.inverse_participation_ratio, result.localization_length, *result.centre]
-    else:
-        energies = result.eigenvalues
-        columns = [
-            *result.inverse_participation_ratios,
-            *result.localization_lengths,
-            *result.centres.T.ravel(),
-        ]
-    return [[seed, good, *map(float, energies), *map(float, columns)]]
 
 
 def _work(comm: MPI.Comm, seeds: list[int], run: Callable[[int], None]) -> None:

@@ -19,7 +19,7 @@ from fdloc.solvers.eigen.auto import lowest_states
 from fdloc.solvers.eigen.solution import Task
 from fdloc.solvers.watershed import cubes, wells_of
 from fdloc.systems.snapshot import Snapshot, snapshot_of
-from fdloc.systems.system import System
+from fdloc.systems.system import System, placed_noise
 
 _UNIT_VECTORS = 40_000  # f_p takes `power` solves for each unknown
 
@@ -117,28 +117,13 @@ def lu_steinerberger(problem: Problem, power: int) -> Any:
     return _function(snapshot, system.fields(result))
 
 
-def _noise(snapshot: Snapshot, vectors: int, seed: int) -> Block:
-    """Random numbers that depend on the seed and the nodes' positions, and so not on the ranks."""
-    box, system = snapshot.model.tiling, snapshot.system
-    places = (
-        np.rint((system.coordinates() - box.origin) / box.lengths * 2**26).astype(np.int64) % 2**26
-    )
-    keys = np.random.default_rng(seed).integers(2**63, size=(vectors, 1), dtype=np.uint64)
-    for place in places.T.astype(np.uint64):
-        keys = keys + place  # SplitMix64's mixing follows
-        keys = (keys ^ keys >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-        keys = (keys ^ keys >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-        keys ^= keys >> np.uint64(31)
-    return (keys / 2.0**63 - 1) * system.free
-
-
 def randomized_fields(
     snapshot: Snapshot, power: int, vectors: int, seed: int, inverse: bool
 ) -> Fields:
     """The values of `randomized`."""
     power, vectors = checks.integer("power", power, 1), checks.integer("vectors", vectors, 1)
     system = _system(snapshot, vectors)
-    start = _noise(snapshot, vectors, checks.integer("seed", seed))
+    start = placed_noise(system, snapshot.model, range(vectors), checks.integer("seed", seed))
     with one_thread():
         if inverse:
             x, scale = _powers(system, _inverse_power_step(snapshot, power * vectors), start, power)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fdloc.linalg.pencil import Pencil, Preconditioner, SparsePencil, dots
 from fdloc.model.fields import Fields
+from fdloc.model.model import Model
 from fdloc.runtime.arrays import Array, Block
 
 
@@ -55,6 +56,23 @@ class System(Operators, SparsePencil, Protocol):
 
     def vectors(self, fields: Any) -> Block:
         """The inverse of `fields`."""
+
+
+def placed_noise(system: System, model: Model, numbers: range, seed: int) -> Block:
+    """Rows of random numbers in [−1, 1] that depend on the nodes' places, and not on the ranks."""
+    box, period = model.tiling, 2**26 + np.array(model.domain.boundary.natural)
+    places = (
+        np.rint((system.coordinates() - box.origin) / box.lengths * 2**26).astype(np.int64) % period
+    )
+    keys = np.random.default_rng(seed).integers(2**63, size=(numbers.stop, 1), dtype=np.uint64)[
+        numbers.start :
+    ]
+    for place in places.T.astype(np.uint64):
+        keys = keys + place  # SplitMix64's mixing follows
+        keys = (keys ^ keys >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        keys = (keys ^ keys >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+        keys ^= keys >> np.uint64(31)
+    return (keys / 2.0**63 - 1) * system.free
 
 
 def filling(system: Pencil, states: Block, values: Array, shift: float) -> Array | None:

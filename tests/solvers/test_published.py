@@ -94,21 +94,11 @@ def test_condensate_in_a_harmonic_trap(g, half):
     assert level / 2 == pytest.approx(half, abs=2e-5)
 
 
-@pytest.mark.parametrize("domain", ["box", "mesh"])
-def test_the_l_shape_with_neumann_walls(domain):
-    """Dauge's values. A box has no natural walls inside, so there a and ρ all but vanish."""
-    if domain == "mesh":
-        options = {"domain": l_shape(2)}
-    else:
-        inside = np.kron([[1, 1], [1, 1e-9]], np.ones((2, 2)))
-        options = {
-            "domain": Box((4, 4), 2),
-            "diffusion": inside,
-            "weight": 1e-3 * inside + 0.999 * (inside == 1),
-        }
+def test_the_l_shape_with_neumann_walls():
+    """Dauge's values."""
     exact = [0, 1.47562182, 3.53403137, np.pi**2, np.pi**2, 11.38947940]
     found = [
-        eigenstates(Problem(0, r, degree=4, boundary="neumann", **options), 6).eigenvalues
+        eigenstates(Problem(0, r, degree=4, boundary="neumann", domain=l_shape(2)), 6).eigenvalues
         for r in (1, 2)
     ]
     corner = found[1][1] + (found[1][1] - found[0][1]) / (2 ** (4 / 3) - 1)

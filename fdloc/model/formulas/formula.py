@@ -11,7 +11,7 @@ from mpi4py import MPI
 from ufl.algorithms.analysis import extract_type
 
 from fdloc.model.box import Box
-from fdloc.model.element import Element
+from fdloc.model.element import Element, gauss
 from fdloc.model.forms import scalar_of
 from fdloc.model.formulas.intervals import Interval, enclosure, largest_step
 from fdloc.model.formulas.programs import COMPARISONS, KINKS, balanced_sum
@@ -106,9 +106,13 @@ class Formula:
         self._slabs = [np.arange(n) * min(n, _SLABS) // n for n in box.cells]
         self._reach = [self._reach_of(each) for each in groups]
 
-    def bounds(self, window: Window, refinements: int) -> Interval:
-        """On each ε-cell, bounds for the values at its Gauss points. NaN if none are known."""
-        inset = 0.999 * gauss_rule(self.element)[0].min() / 2**refinements
+    def bounds(self, window: Window, refinements: int | None) -> Interval:
+        """On each ε-cell, bounds for the values at its Gauss points, or for all. NaN if unknown."""
+        inset = (
+            0.0
+            if refinements is None
+            else 0.999 * gauss(self.element.points)[0][0] / 2**refinements
+        )
         cells = [np.arange(each.start, each.stop) for each in window]
         low, high = np.zeros((2, *map(len, cells)))
         for (program, parameters), reach in zip(self._groups, self._reach, strict=True):
@@ -138,16 +142,26 @@ class Formula:
     def values(self, cells: Array, refinements: int) -> Array:
         """The values at the Gauss points of the cells whose numbers are the rows of `cells`."""
         sides = np.divide(self.box.spacing, 2**refinements)
-        corners = self._origin + cells * sides
-        result = np.zeros((len(cells), self.element.points**self.element.dim))
+        return self._sampled(
+            self._origin + cells * sides, sides, cells >> refinements, self.element.points
+        )
+
+    def at(self, places: Array) -> Array:
+        """The values at some points, whose rows give their places in ε-cells."""
+        box, cells = self.box, places.astype(int).clip(0, np.subtract(self.box.cells, 1))
+        return self._sampled(box.origin + places * box.spacing, np.zeros(box.dim), cells, 1)[:, 0]
+
+    def _sampled(self, corners: Array, sides: Array, cells: Array, points: int) -> Array:
+        """The values by a Gauss rule on the cells with these corners, within these ε-cells."""
+        result = np.zeros((len(cells), points**self.box.dim))
         for (program, parameters), reach in zip(self._groups, self._reach, strict=True):
-            sample = sampler(program, self.element, reach is not None)
+            sample = sampler(program, self.box.dim, points, reach is not None)
             for first in range(0, len(cells), sample.batch):
                 rows = slice(first, first + sample.batch)
                 if reach is None:
                     result[rows] += sample(corners[rows], sides, parameters)
                     continue
-                terms, masks = self._reaching(reach, (cells[rows] >> refinements).T)
+                terms, masks = self._reaching(reach, cells[rows].T)
                 own, which = np.nonzero(np.all(masks, axis=1).T) if len(terms) else (terms, terms)
                 for a, b in itertools.pairwise([*range(0, len(own), sample.batch), len(own)]):
                     found = sample(corners[rows][own[a:b]], sides, parameters[terms[which[a:b]]])

@@ -51,16 +51,19 @@ def gauss_rule(element: Element) -> tuple[Array, Array]:
 
 
 class Sampler:
-    """A compiled program. With `varying`, each cell has parameters of its own."""
+    """A compiled program at so many points along each axis.
 
-    def __init__(self, program: Program, element: Element, varying: bool) -> None:
-        dim, count = element.dim, max(sum(step.name == "parameter" for step in program), 1)
+    With `varying`, each cell has parameters of its own.
+    """
+
+    def __init__(self, program: Program, dim: int, points: int, varying: bool) -> None:
+        count = max(sum(step.name == "parameter" for step in program), 1)
         self.batch = math.prod(TILE[dim])
         self._corners, self._sides = _on_cells(dim, 0, dim), fd.Constant(np.ones(dim))
         self._parameters = _on_cells(dim, 0, count) if varying else fd.Constant(np.zeros(count))
         within = ufl.classes.CellCoordinate(stand_in(dim))
         x = [self._corners[a] + self._sides[a] * within[a] for a in range(dim)]
-        self._values = _on_cells(dim, element.points - 1)
+        self._values = _on_cells(dim, points - 1)
         expression = run(program, IN_UFL, x, self._parameters)
         self._interpolate = backend.interpolation(expression, self._values)
 

@@ -6,7 +6,7 @@ pictures need an array over the whole fine grid.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,13 +42,23 @@ def strides(shape: Sequence[int], most: int) -> list[int]:
 
 def lowest_states(fields: Fields, most: int) -> list["State"]:
     """The first functions of a result, ready to be drawn. Collective."""
-    count = min(len(fields), most)
-    on_grid = (
-        fields.first(count).equispaced()
-        if isinstance(fields, GridFields)
-        else _rastered(fields, count)
+    on_grid = _on_raster(fields.first(most))
+    return [State(on_grid, k, fields.wraps) for k in range(len(on_grid))]
+
+
+def modulus(parts: Fields) -> "State":
+    """That of a complex function, whose two parts share a patch. Collective."""
+    on_grid = _on_raster(parts)
+    nodes = next(on_grid.terms(0))[0].nodes
+    patch = Patch(
+        tuple(own.start for own in nodes),
+        np.hypot(on_grid.on(0, nodes), on_grid.on(1, nodes))[None],
     )
-    return [State(on_grid, k, fields.wraps) for k in range(count)]
+    return State(replace(on_grid, patches=(patch,), mixes=units([0])), 0, parts.wraps)
+
+
+def _on_raster(fields: Fields) -> GridFields:
+    return fields.equispaced() if isinstance(fields, GridFields) else _rastered(fields, len(fields))
 
 
 def _rastered(fields: MeshFields, count: int) -> GridFields:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,14 @@ from matplotlib.patches import Rectangle
 
 from fdloc.model.fields import Fields
 from fdloc.model.model import Model
+from fdloc.model.windows import volume
 from fdloc.results.figures.backdrop import Backdrop
 from fdloc.results.figures.canvas import colour_bar, panels
-from fdloc.results.figures.places import FAINTEST, Place, State, lowest_states
+from fdloc.results.figures.places import FAINTEST, Place, State, lowest_states, modulus
 from fdloc.runtime.arrays import Array
 
 _MOST_STATES = 11
-_MOST_DROPLETS = 5
+_MOST_DROPLETS = _MOST_SNAPSHOTS = 5
 _MARK = "#d7191c"
 _RAMP = np.linspace(0, 1, 256)
 
@@ -65,6 +67,26 @@ def condensate_figure(
     figure.suptitle(
         rf"$\delta$ = {delta:g}, $E$ = {energy:.7g}, $\lambda$ = {chemical_potential:.6g}"
     )
+    return figure
+
+
+def evolution_figure(
+    model: Model, fields: Fields, times: Array, energy: float, curve: tuple[Array, Array]
+) -> Figure:
+    """Some of a packet's states, on one window if it stays near, and its width against time."""
+    shown = np.unique(np.linspace(0, len(times) - 1, _MOST_SNAPSHOTS).round().astype(int)).tolist()
+    states = [modulus(fields.chosen([2 * k, 2 * k + 1])) for k in shown]
+    backdrop, (figure, axes) = Backdrop(model, states[0].grid, energy), panels(len(shown) + 1)
+    widest = max((state.places[0].window for state in states), key=volume)
+    for each, state, k in zip(axes, states, shown, strict=False):
+        place = state.places[0]
+        if all(n in cells for n, cells in zip(place.peak, widest, strict=True)):
+            place = replace(place, window=widest)
+        _close_up(each, backdrop, state, place, f"$t$ = {times[k]:.4g}")
+    axes[-1].plot(*curve, color="black")
+    axes[-1].plot(times[shown], np.interp(times[shown], *curve), "o", color=_MARK)
+    axes[-1].set(xlabel="$t$", ylabel="root mean square width", ylim=(0, 1.1 * curve[1].max()))
+    axes[-1].locator_params(nbins=5)
     return figure
 
 

@@ -1,10 +1,11 @@
-"""The figures of a landscape's wells and of an ensemble."""
+"""The figures of a landscape's wells, of a spectral density and of an ensemble."""
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fdloc.model.model import Model
+from fdloc.results.averages import ensemble_average
 from fdloc.results.figures.backdrop import WALL, Backdrop
 from fdloc.results.figures.canvas import draw, panels
 from fdloc.results.statistics import POISSON, REPULSION, level_statistics
@@ -95,3 +96,21 @@ def levels_figure(table: Array) -> Figure:
     for axes in counts, lengths:
         axes.xaxis.set_major_locator(MaxNLocator(4))
     return figure
+
+
+def curve_figure(x: Array, y: Array, errors: Array, along: str, label: str, title: str) -> Figure:
+    """A curve in a band of one error to each side."""
+    (figure, (axes,)), order = panels(1), np.argsort(x, axis=None)
+    x, y, errors = (each.ravel()[order] for each in (x, y, errors))
+    axes.fill_between(x, y - errors, y + errors, alpha=0.3, linewidth=0)
+    axes.plot(x, y, marker="." if len(x) < 30 else "")
+    axes.set(xlabel=along, ylabel=label, title=title)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    return figure
+
+
+def average_figure(table: Array) -> Figure:
+    """An ensemble's mean width against time, or its mean density."""
+    found = ensemble_average(table)
+    along, title = "$t$" if found.column == "width" else "$E$", f"mean of {found.draws} draws"
+    return curve_figure(found.points, found.means, found.errors, along, found.column, title)

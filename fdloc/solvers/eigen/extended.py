@@ -211,7 +211,11 @@ class _Iteration:
         top, scale = values[task.count - 1], task.scale(values)
         full = len(values) == self._system.unknowns
         ceiling = values[-1] + scale[-1] if full else top + margins.TRUSTED_GAP * (values[-1] - top)
-        targets = residual_target(self._tol(), scale, np.minimum(ceiling - values, scale))
+        # Rounding can keep the residual of a zero eigenvalue far above its scale, but not its gap.
+        lax = (scale <= task.scale.least) & (self._steps >= _REVIEW)
+        targets = residual_target(
+            self._tol(), scale, np.minimum(ceiling - values, np.where(lax, scale[-1], scale))
+        )
         # A guard only has to show that it is not on its way down to the wanted states.
         guards = np.maximum(margins.GUARD_RESIDUAL * (values - top), targets[task.count - 1])
         return np.where(np.arange(len(values)) < task.count, targets, guards)

@@ -1,0 +1,56 @@
+"""The cold-atom experiment: a condensate leaves its trap, and a weak 1D speckle stops it.
+
+Lengths are in the speckle's correlation length σ. Its spectrum ends at the wavenumber 1/σ, so it
+scatters back all atoms slower than half of that, and those of this condensate nearly all are.
+"""
+
+import numpy as np
+
+import fdloc
+from fdloc import plots
+
+LEVEL, RADIUS, DISORDER = 0.1, 60, 0.3  # the chemical potential, the cloud, and the mean V over λ
+
+
+def main(level=13, duration=4000, draws=3):
+    box = fdloc.Box(2**level, lengths=1.25 * 2**level, origin=-0.625 * 2**level)
+    trap = fdloc.Problem(lambda x: LEVEL * (x[0] / RADIUS) ** 2, refinements=0, domain=box)
+    delta = 4 / 3 * LEVEL * RADIUS  # as Thomas and Fermi's profile has it
+    cloud, times = fdloc.ground_state(trap, delta), np.linspace(0, duration, 41)
+    place = {"lengths": box.lengths, "origin": box.origin, "correlation_length": 1}
+    speckles = [
+        fdloc.potentials.speckle(1, level, seed=seed, mean=DISORDER * LEVEL, **place)
+        for seed in range(draws)
+    ]
+    free, *held = (
+        fdloc.evolve(fdloc.Problem(each, 0, domain=box), cloud, times, delta=delta, tol=1e-3)
+        for each in (0, *speckles)
+    )
+
+    figure, (left, right) = plots.panels(2)
+    left.plot(times, free.widths, label="no disorder")
+    left.plot(times, np.mean([run.widths for run in held], axis=0), label="speckle")
+    left.set(xlabel="$t$", ylabel="root mean square width")
+    left.legend()
+    x = box.nodes()[0][:-1].reshape(-1, 32).mean(axis=1)
+    for runs, k, label in (
+        ([free], -1, "no disorder, at the end"),
+        (held, -1, "speckle, at the end"),
+        (held, 20, "speckle, halfway"),
+        ([free], 0, "in the trap"),
+    ):
+        density = np.mean([np.abs(run.array(k)[:-1]) ** 2 for run in runs], axis=0)
+        right.semilogy(x, density.reshape(-1, 32).mean(axis=1).clip(1e-30), label=label, lw=1)
+    right.set(
+        xlabel=r"$x / \sigma$",
+        ylabel="density",
+        ylim=(1e-7, 3e-2),
+        xlim=(-0.8 * duration, 0.8 * duration),
+    )
+    right.legend(fontsize="small", loc="upper left")
+    plots.save(figure, "released_condensate.png")
+    return free, held
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""What `spectral_density` returns."""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+from fdloc.results.result import Result
+from fdloc.runtime.arrays import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SpectralDensity(Result):
+    """A density at some energies, in their shape.
+
+    Attributes
+    ----------
+    errors
+        For the density of states, the standard error of the random vectors' mean. For a state, a
+        bound for what the expansion leaves out.
+    """
+
+    energies: Array
+    values: Array
+    errors: Array
+
+    def _figure(self, figures: ModuleType) -> Any:
+        label = "density of states" if "seed" in self.parameters else "spectral density"
+        title = f"resolution {self.parameters['resolution']:g}"
+        return figures.curve_figure(self.energies, self.values, self.errors, "$E$", label, title)
+
+    def __repr__(self) -> str:
+        return (
+            f"SpectralDensity({self.energies.size} energies, peak={self.values.max():.6g}, "
+            f"largest error={self.errors.max():.1e})"
+        )

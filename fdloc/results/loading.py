@@ -1,0 +1,33 @@
+"""Saved results of any kind."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+from fdloc.model.problem import model_of
+from fdloc.results.density import SpectralDensity
+from fdloc.results.evolution import Evolution
+from fdloc.results.result import Eigenstates, GroundState
+from fdloc.runtime.atomic import PathLike
+
+_KINDS = {
+    "eigenstates": Eigenstates,
+    "ground state": GroundState,
+    "evolution": Evolution,
+    "spectral density": SpectralDensity,
+}
+
+
+def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+    """A result that ``save`` wrote, on any number of ranks. Collective."""
+    from fdloc.results.storage import read
+
+    problem, fields, numbers = read(path, comm)
+    kind = _KINDS[numbers.pop("kind")]
+    model, observables = model_of(problem), numbers.pop("observables", None)
+    plain = model.weight.constant == 1 or model.weight.stored or "history" not in numbers
+    weight = None if plain else model.weight.coefficient(model.domain)
+    result = kind(problem=problem, _fields=fields, _weight=weight, **numbers)
+    if observables is not None:
+        vars(result)["_observables"] = observables
+    return result

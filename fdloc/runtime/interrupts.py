@@ -1,0 +1,30 @@
+"""Ctrl-C in collective work, where all ranks must stop at the same place."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+
+@contextmanager
+def deferred(comm: MPI.Comm) -> Iterator[Callable[[], None]]:
+    """Gives a collective function that raises KeyboardInterrupt, once any rank has had the signal.
+
+    One rank needs no such care, and is interrupted at once.
+    """
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    caught = list[int]()
+
+    def check() -> None:
+        if comm.size > 1 and comm.allreduce(len(caught)):
+            raise KeyboardInterrupt
+
+    if defer := comm.size > 1 and usual and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+    try:
+        yield check
+    finally:
+        if defer:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

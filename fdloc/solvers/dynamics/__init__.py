@@ -1,0 +1,1 @@
+"""Wave packets in time, and spectral densities."""

@@ -1,0 +1,181 @@
+"""Spectral densities, from the Chebyshev moments of a state or of noise."""
+
+import itertools
+import logging
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fdloc.linalg import chebyshev
+from fdloc.linalg.pencil import dots
+from fdloc.model.problem import Problem, solvable
+from fdloc.results.density import SpectralDensity
+from fdloc.runtime import checks, interrupts, memory
+from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.parallel import on_first_rank, one_thread
+from fdloc.solvers.dynamics.initial import as_rows, complex_parts
+from fdloc.solvers.dynamics.packet import kinetic_top, worth_softening
+from fdloc.solvers.review import too_high
+from fdloc.systems.generator import Generator
+from fdloc.systems.snapshot import Snapshot
+from fdloc.systems.system import System, placed_noise
+
+logger = logging.getLogger(__name__)
+
+_ACCURACY = 1e-11  # of the Gaussians' peak
+_WIDTHS = 7.5  # at which a Gaussian and its transform have fallen to that
+_MOST_TERMS = 3e7
+_VECTORS = 16, 256  # the least and the most, with about _ENTRIES in all
+_ENTRIES = 2**20
+_BATCH = 2**18  # entries that go through the recurrence together
+
+
+def spectral_density(
+    problem: Problem, energies: Any, resolution: float, *, state: Any = None, seed: int = 0
+) -> SpectralDensity:
+    """Σ|(uₖ, state)|²·g(E − λₖ) at each energy E, for a normalized Gaussian g.
+
+    Without a state it is the density of states Σg(E − λₖ), estimated from random vectors.
+
+    Parameters
+    ----------
+    resolution
+        The standard deviation of g. The work grows as its inverse.
+    state
+        As `initial` of `evolve`. A plane wave gives the spectral function.
+    seed
+        That of the random vectors.
+    """
+    model, (energies, resolution) = solvable(problem), checked_energies(energies, resolution)
+    seed, flat = checks.integer("seed", seed), energies.ravel()
+    with one_thread(), interrupts.deferred(model.comm) as check:
+        snapshot = Snapshot(model)
+        highest = flat.max() + _WIDTHS * resolution
+        if reason := too_high(snapshot, highest, 1e-8):
+            raise ValueError(reason)
+        parts = None if state is None else complex_parts(snapshot, state, "state")
+        system = snapshot.system
+        memory.require(160 * system.unknowns / system.comm.size, "a spectral density")
+        given = None if parts is None else as_rows(system, parts, "state")
+        for margin in (0.05, 0.3, 1.0):
+            generator = _generator(snapshot, highest, margin, check)
+            terms = model.comm.bcast(_terms(generator, flat, resolution))
+            blocks = [given] if given is not None else _noise(snapshot, seed)
+            moments = np.hstack([_moments(system, generator, x, terms) for x in blocks])
+            if (np.abs(moments) <= 1.001 * moments[0]).all():  # or the spectrum was wider
+                break
+        else:
+            raise RuntimeError("the ends of the spectrum were not found")
+        if given is not None:
+            moments = moments.sum(axis=1, keepdims=True)
+        samples = _smoothed(generator, moments, flat, resolution)
+        errors = np.full(len(flat), _ACCURACY * moments[0].mean() / resolution)
+        if given is None:
+            errors += samples.std(axis=1, ddof=1) / math.sqrt(samples.shape[1])
+        values, errors = model.comm.bcast((samples.mean(axis=1), errors))
+    return SpectralDensity(
+        problem=problem,
+        method="chebyshev",
+        route="global",
+        converged=True,
+        parameters={"resolution": resolution, **({"seed": seed} if state is None else {})},
+        _fields=snapshot.no_fields(),
+        energies=energies,
+        values=values.reshape(energies.shape),
+        errors=errors.reshape(energies.shape),
+    )
+
+
+def checked_energies(energies: Any, resolution: Any) -> tuple[Array, float]:
+    """The arguments that say where a density is wanted."""
+    energies, resolution = checks.reals("energies", energies), checks.real("resolution", resolution)
+    if not energies.size:
+        raise ValueError("energies must not be empty")
+    if resolution <= 0:
+        raise ValueError(f"resolution must be positive, got {resolution:g}")
+    return energies, resolution
+
+
+def _generator(
+    snapshot: Snapshot, highest: float, margin: float, pulse: Callable[[], None]
+) -> Generator:
+    system = snapshot.system
+    plain = Generator(system, math.inf, margin, pulse)
+    knee = max(kinetic_top(snapshot, system), highest - system.floor)
+    if snapshot.comm.bcast(worth_softening(system, plain.top, knee)):
+        return Generator(system, knee, 0.0, pulse)
+    return plain
+
+
+def _terms(generator: Generator, energies: Array, resolution: float) -> int:
+    """The degree that resolves each Gaussian, from how fast the energy changes with the angle."""
+    angles = np.linspace(0, np.pi, 20_001)[:0:-1]
+    levels = generator.energies(np.cos(angles))
+    slopes, reach = -np.diff(levels) / np.diff(angles), _WIDTHS * resolution
+    first, last = levels.searchsorted([energies.min() - reach, energies.max() + reach]).clip(
+        1, len(slopes)
+    )
+    terms = _WIDTHS * slopes[first - 1 : last].max() / resolution + 20
+    if terms > _MOST_TERMS:
+        least = resolution * terms / _MOST_TERMS
+        raise ValueError(
+            f"resolution={resolution:g} would take {terms:.1e} terms; give {2 * least:.0e} or more"
+        )
+    return math.ceil(terms)
+
+
+def _noise(snapshot: Snapshot, seed: int) -> Any:
+    """Blocks of vectors with the covariance M⁻¹, so that (x, f(H)x) has the mean tr f(H)."""
+    system = snapshot.system
+    scalings = system.free / np.sqrt(system.lumped_mass)
+
+    def scaled_mass(x: Block, out: Block) -> None:
+        np.multiply(system.apply(x * scalings)[1], scalings, out=out)
+
+    def products(x: Block) -> tuple[Block, Block]:
+        scaled_mass(x, image := np.empty_like(x))
+        return image, x
+
+    low, high = chebyshev.spectrum_ends(system, products, lambda b, out=None: b)
+    root = chebyshev.Recurrence(scaled_mass, 0.5 * low, 1.1 * high)
+    series = on_first_rank(
+        snapshot.comm,
+        lambda: chebyshev.series(lambda x: (root.middle + root.radius * x) ** -0.5, 0, 1e-6),
+    )
+    count = int(np.clip(_ENTRIES // system.unknowns, *_VECTORS))
+    at_once = max(_BATCH * system.comm.size // system.unknowns, 1)
+    for first in range(0, count, at_once):
+        logger.debug("vector %d of %d", first + 1, count)
+        signs = np.sign(
+            placed_noise(system, snapshot.model, range(count)[first : first + at_once], seed)
+        )
+        yield scalings * sum(c * term for c, term in zip(series, root.terms(signs), strict=False))
+
+
+def _moments(system: System, generator: Generator, x: Block, terms: int) -> Array:
+    """(x, T_k x) for each row. Products of the terms give two for each step."""
+    result, images = np.empty((terms + terms % 2 + 1, len(x))), np.zeros((2, *x.shape))
+    steps = itertools.islice(generator.recurrence.terms(x), len(result) // 2 + 1)
+    for k, term in enumerate(steps):
+        if k:
+            result[2 * k - 1] = dots(system, term, images[1])
+        result[2 * k] = dots(system, term, system.apply(term, (images[0], images[1]))[1])
+    result[2::2] = 2 * result[2::2] - result[0]
+    result[3::2] = 2 * result[3::2] - result[1]
+    return result
+
+
+def _smoothed(generator: Generator, moments: Array, energies: Array, resolution: float) -> Array:
+    """Gauss and Chebyshev's rule has a weight at each node, with the same moments."""
+    from scipy.fft import dct
+
+    count = 2 * len(moments)
+    levels = generator.energies(chebyshev.nodes(count))[::-1]
+    weights = dct(moments, 3, count, axis=0)[::-1] / count
+    result = np.empty((len(energies), moments.shape[1]))
+    for row, energy in zip(result, energies, strict=True):
+        near = slice(*levels.searchsorted([energy - 9 * resolution, energy + 9 * resolution]))
+        row[:] = np.exp(-0.5 * ((levels[near] - energy) / resolution) ** 2) @ weights[near]
+    return result / (math.sqrt(2 * math.pi) * resolution)

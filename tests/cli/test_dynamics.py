@@ -1,0 +1,77 @@
+"""The commands for packets and densities."""
+
+import signal
+import subprocess
+import sys
+
+import dense_dynamics as dense
+import numpy as np
+import pytest
+import tensor
+from reference import ENVIRONMENT, run
+from test_cli import SMALL, VALUES, fdloc_json
+
+import fdloc
+
+A, M, *_ = tensor.discretize(VALUES, 1, 1)
+X = np.linspace(0, 1, 33)
+START = np.outer(np.sin(np.pi * X) * np.exp(9j * X), np.sin(np.pi * X))
+
+
+def test_a_free_gaussian_moves_and_spreads(tmp_path):
+    flags = [
+        "--dim",
+        1,
+        "--level",
+        6,
+        "--lengths",
+        64,
+        "--scale",
+        0,
+        "--degree",
+        6,
+        "--refinements",
+        0,
+    ]
+    flags += ["--centre", 25, "--width", 2, "--momentum", 1.5, "--until", 2, "--frames", 4]
+    report = fdloc_json("evolve", *flags, "-o", "run.h5", "--vtk", "run.pvd", cwd=tmp_path)
+    t = np.linspace(0, 2, 5)
+    assert report["times"] == t.tolist() and report["norms"] == pytest.approx(np.ones(5))
+    assert np.ravel(report["centres"]) == pytest.approx(25 + 3 * t)
+    assert np.ravel(report["variances"]) == pytest.approx(4 + t**2 / 4)
+    assert fdloc_json("plot", "run.h5", cwd=tmp_path)["widths"] == report["widths"]
+    assert {"run.png", "run.pvd", "run_0004.vti"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_ctrl_c_writes_what_is_done(tmp_path):
+    np.save(tmp_path / "start.npy", START)
+    script = (
+        "import logging, sys; from fdloc.cli import main; logger = logging.getLogger('fdloc');"
+        "logger.addHandler(handler := logging.StreamHandler());"
+        "handler.addFilter(lambda r: r.msg[:3] == 't =' and r.args[0] > 0.002); sys.exit(main())"
+    )
+    flags = [*SMALL, "--initial", "start.npy", "--times", "0.001", "1e4", "-o", "run.h5"]
+    options = {"cwd": tmp_path, "env": ENVIRONMENT, "stderr": subprocess.PIPE, "text": True}
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen([sys.executable, "-c", script, "evolve", *flags], **options) as process:
+        assert any(line.startswith("t =") for line in process.stderr)
+        process.send_signal(signal.SIGINT)
+        assert "interrupted" in process.stderr.read() and process.wait() == 130
+    done = fdloc.load(tmp_path / "run.h5")
+    exact = dense.linear(A, M, START[1:-1, 1:-1].ravel(), [0.001])[0]
+    assert len(done) == 1 and done.array()[1:-1, 1:-1].ravel() == pytest.approx(exact, abs=1e-9)
+
+
+def test_densities_and_their_ensemble(tmp_path):
+    np.save(tmp_path / "start.npy", START)
+    flags = [*SMALL, "--between", 500, 900, "--resolution", 100]
+    report = fdloc_json("density", *flags, "--plot", cwd=tmp_path)
+    exact = dense.density(A, M, report["energies"], 100)
+    assert (np.abs(report["values"] - exact) < 4 * np.array(report["errors"])).all()
+    exact = dense.density(A, M, report["energies"], 100, START[1:-1, 1:-1].ravel())
+    flags += ["--state", "start.npy", "--draws", 1, "-o", "a.csv"]
+    assert fdloc_json("ensemble", *flags, cwd=tmp_path)["means"] == pytest.approx(exact)
+    done = run(
+        "-m", "fdloc", "evolve", *SMALL, "--until", 1, "--initial", "start.npy", "--width", 1
+    )
+    assert done.returncode == 1 and "--width does not go with --initial" in done.stderr

@@ -1,0 +1,60 @@
+"""Evolutions and densities from dense matrices, and the way between arrays and their unknowns."""
+
+import numpy as np
+import scipy.integrate
+import scipy.linalg
+import tensor
+
+
+def unknowns(problem, array, values=None):
+    """The values at the unknowns, of an array of `Problem.array`. `values` may have hard walls."""
+    degree, per_cell = problem.degree, problem.degree << problem.refinements
+    free = np.ones(array.shape, bool)
+    for cell in np.argwhere(values == np.inf) if values is not None else ():
+        free[tuple(slice(k * per_cell, (k + 1) * per_cell + 1) for k in cell)] = False
+    for kind in np.broadcast_to(problem.boundary, problem.dim):
+        n = (len(array) - 1) // degree
+        even = np.linspace(0, n, len(array)).clip(1e-14)
+        array = np.linalg.solve(
+            tensor.nodal_functions(np.arange(n + 1.0), degree, even), array.reshape(len(array), -1)
+        ).reshape(array.shape)
+        if kind == "periodic":
+            free[0] &= free[-1]
+        own = {"dirichlet": slice(1, -1), "periodic": slice(-1), "neumann": slice(None)}[kind]
+        array, free = np.moveaxis(array[own], 0, -1), np.moveaxis(free[own], 0, -1)
+    return array[free]
+
+
+def linear(A, M, u, times):
+    """exp(−iM⁻¹At)u, in a row for each time."""
+    values, vectors = scipy.linalg.eigh(A.toarray(), M.toarray())
+    return np.exp(-1j * np.outer(times, values)) * (vectors.T @ (M @ u)) @ vectors.T
+
+
+def nonlinear(A, M, sample, measure, delta, u, times):
+    """The same with the cubic term, by Dormand and Prince's scheme in the interaction picture."""
+    values, vectors = scipy.linalg.eigh(A.toarray(), M.toarray())
+    modes = sample @ vectors
+
+    def slope(t, c):
+        at_points = modes @ ((phases := np.exp(-1j * values * t)) * c)
+        return -1j * delta * ((measure * np.abs(at_points) ** 2 * at_points) @ modes) / phases
+
+    start = vectors.T @ (M @ u) + 0j
+    found = scipy.integrate.solve_ivp(
+        slope, (0, times[-1]), start, "DOP853", times, rtol=1e-12, atol=1e-13
+    )
+    return np.exp(-1j * np.outer(times, values)) * found.y.T @ vectors.T
+
+
+def distance(M, u, exact):
+    """The relative error in L²."""
+    return np.sqrt(np.vdot(u - exact, M @ (u - exact)).real / np.vdot(exact, M @ exact).real)
+
+
+def density(A, M, energies, resolution, state=None):
+    """A spectral density."""
+    values, vectors = scipy.linalg.eigh(A.toarray(), M.toarray())
+    weights = np.ones(len(values)) if state is None else np.abs(vectors.T @ (M @ state)) ** 2
+    z = np.subtract.outer(energies, values) / resolution
+    return np.exp(-z * z / 2) @ weights / (np.sqrt(2 * np.pi) * resolution)
