@@ -21,7 +21,7 @@ def crystal(rods, disorder):
     return fdloc.Problem(0, refinements=0, weight=epsilon, boundary="periodic")
 
 
-def main(rods=16, disorder=0.15):
+def main(rods=16, disorder=0.3):
     frequencies = np.linspace(0.2, 0.5, 31)  # in c over the lattice constant
     figure, axes = plots.panels(3)
     for strength in (0, disorder):

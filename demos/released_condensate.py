@@ -9,10 +9,10 @@ import numpy as np
 import fdloc
 from fdloc import plots
 
-LEVEL, RADIUS, DISORDER = 0.1, 60, 0.3  # the chemical potential, the cloud, and the mean V over λ
+LEVEL, RADIUS, DISORDER = 0.1, 40, 0.6  # the chemical potential, the cloud, and the mean V over λ
 
 
-def main(level=13, duration=4000, draws=3):
+def main(level=12, duration=2500, draws=2):
     box = fdloc.Box(2**level, lengths=1.25 * 2**level, origin=-0.625 * 2**level)
     trap = fdloc.Problem(lambda x: LEVEL * (x[0] / RADIUS) ** 2, refinements=0, domain=box)
     delta = 4 / 3 * LEVEL * RADIUS  # as Thomas and Fermi's profile has it

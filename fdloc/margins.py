@@ -13,7 +13,14 @@ WELL_RIM = 0.08
 """A well's first window ends where the envelope falls below this, and so under 1 % of a state's
 peak density. `WINDOW_LIFT` allows for what is cut off."""
 
-CONDENSATE_SCREENING = 0.02
+FILTER_DAMPING = 50
+"""What the filter divides the states above an energy by. They then stay far below `FILTER_PEAK`."""
+
+FILTER_PEAK = 0.5
+"""The filtered constant marks a well where it exceeds this. A state below the energy gives 1 or
+more, and about 2 in practice."""
+
+CONDENSATE_SCREENING = 0.005
 """Wells are screened this share of the height above the chemical potential. That bounds the gap
 of all other wells from below, and lets the chemical potential rise a little as windows change."""
 

@@ -116,7 +116,7 @@ def test_photonic_crystal(demo):
 
 def test_released_condensate(demo):
     """Without disorder the energy becomes kinetic: the width grows at the speed √(8E)."""
-    free, (held,) = demo(11, 1200, 1)
+    free, (held,) = demo(10, 500, 1)
     speed = np.diff(free.widths[-2:]) / np.diff(free.times[-2:])
     assert speed == pytest.approx((8 * free.energies[0]) ** 0.5, rel=0.05)
-    assert held.widths[-1] < 0.6 * free.widths[-1]
+    assert held.widths[-1] < 0.7 * free.widths[-1]

@@ -1,7 +1,8 @@
 """The loop by which the work follows localized states, be they eigenstates or a condensate.
 
 1. Seeds, the rough ground states of the wells that look deepest, bound the energy that matters.
-2. Screening finds every well that may hold a state below that energy.
+2. Screening finds every well that may hold a state below that energy. Where the envelope cannot
+   separate the wells of a large box, the filter finds better seeds, and then the wells.
 3. The occupants are solved for on windows around those wells.
 4. The windows grow until the residuals on their rims are small enough.
 
@@ -17,11 +18,12 @@ from typing import Protocol, TypeVar
 from mpi4py import MPI
 
 from fdloc.linalg.probe import Undecided
+from fdloc.localization import filtering
 from fdloc.localization.local import LocalStates
 from fdloc.localization.screening import wells
 from fdloc.localization.seeds import Seed, seed_states
 from fdloc.model.lattice import Lattice
-from fdloc.model.windows import Window
+from fdloc.model.windows import Window, volume
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import on_first_rank
 
@@ -60,6 +62,8 @@ class Occupants(Protocol[R]):
     """The least and the most seeds to try, in turn. None are needed if the level is given."""
     crowded: bool
     """Whether wells that touch are to be cut into overlapping windows."""
+    coverage: float
+    """The share of the box in the envelope's windows from which to try the filter, or inf."""
 
     def resume(self) -> tuple[float, list[Growth]] | None:
         """Take over from another resolution, if there is one that had windows.
@@ -109,15 +113,33 @@ def _follow(
     for _ in range(_MAX_ROUNDS):
         if growing:
             growing = occupants.enlarge(_larger(lattice, growing, comm))
-        elif (level := occupants.level) >= screened:
-            screened = level + occupants.margin * lattice.medium.height(level)
-            found = wells(lattice, screened, comm, occupants.crowded)
+        elif occupants.level >= screened:
+            screened, found = _screen(lattice, occupants, comm, first=screened == -math.inf)
             if found is None or (occupants.seed_counts and not found):
                 raise NotLocalized("the wells are not separate")
             growing = occupants.occupy(found, screened)
         else:
             return occupants.result()
     raise NotLocalized("the windows do not settle")
+
+
+def _screen(
+    lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm, first: bool
+) -> tuple[float, list[Window] | None]:
+    """An energy a little above the level, and windows around the wells below it."""
+
+    def raised() -> float:
+        return occupants.level + occupants.margin * lattice.medium.height(occupants.level)
+
+    found = wells(lattice, raised(), comm, occupants.crowded)
+    covered = 1.0 if found is None else sum(map(volume, found)) / volume(lattice.window)
+    if covered < occupants.coverage or not filtering.affordable(lattice, raised()):
+        return raised(), found
+    if first and len(occupants.seed_counts) == 1:
+        ((least, most),) = occupants.seed_counts
+        if seeds := seed_states(lattice, least, most + 2, comm, below=occupants.level):
+            occupants.start(seeds, most)
+    return raised(), filtering.filtered_wells(lattice, raised(), comm)
 
 
 def _seed(lattice: Lattice, occupants: Occupants[R], comm: MPI.Comm) -> None:

@@ -26,7 +26,7 @@ from mpi4py import MPI
 
 from fdloc import margins
 from fdloc.model.lattice import Face, Lattice
-from fdloc.model.windows import Window, overlaps, volume
+from fdloc.model.windows import Window, even_tiles, overlaps, volume
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.compiled import address, load
 from fdloc.runtime.sharing import balance, shared_map
@@ -122,11 +122,7 @@ class Tiling:
         counts = np.ceil(shape / max(_TILE ** (1 / len(shape)), 10 * self._overlap)).astype(int)
         while counts.prod() < self._comm.size and (shape / counts).max() > 2 * self._overlap:
             counts[(shape / counts).argmax()] += 1
-        axes = [
-            [range(n * k // count, n * (k + 1) // count) for k in range(count)]
-            for n, count in zip(lattice.shape, counts.tolist(), strict=True)
-        ]
-        self._tiles: list[Window] = list(itertools.product(*axes))
+        self._tiles = even_tiles(lattice.shape, counts)
 
     def joined(self, function: Callable[[Window], tuple[Array, Array]]) -> tuple[Array, Array]:
         """The cells and values that a function picks on all tiles, on every rank.

@@ -34,17 +34,23 @@ def promising(lattice: Lattice, count: int, comm: MPI.Comm) -> list[Window]:
     sweeps, floor = 4 * dim, lattice.medium.bottom
     while sweeps < _MAX_SWEEPS:
         sweeps *= 2
-        cells, heights = _highest(lattice, floor, sweeps, count * 12**dim, comm)
+        cells, heights = _highest_cells(lattice, floor, sweeps, count * 12**dim, comm)
         if heights.max() > 0.5 and heights.min() > 1e-3:
             continue
         rates = -np.log(heights.clip(1e-30, 0.99)) * (_stiffness(lattice) / sweeps)
-        windows = _disjoint(lattice, cells, heights, np.sqrt(rates), count)
+        windows = disjoint(
+            lattice,
+            cells,
+            heights,
+            _SEED_RADIUS / np.outer(lattice.box.spacing, np.sqrt(rates)),
+            count,
+        )
         if len(windows) < count or rates.min() * sweeps > 2 * _stiffness(lattice):
             break
     return windows
 
 
-def _highest(
+def _highest_cells(
     lattice: Lattice, energy: float, sweeps: int, count: int, comm: MPI.Comm
 ) -> tuple[Array, Array]:
     """The cells where the envelope is highest, as columns, and its values there."""
@@ -54,21 +60,21 @@ def _highest(
     def candidates(tile: Window) -> tuple[Array, Array]:
         v = tiling.envelope(tile, energy, 0.0, guess=True)
         if sum(map(len, seen)) < count:
-            best = _top(v, count)
+            best = highest(v, count)
         else:
             seen[:] = [np.partition(np.concatenate(seen), -count)[-count:]]
             best = np.flatnonzero(v >= seen[0][0])
-            best = best[_top(v[best], count)]
+            best = best[highest(v[best], count)]
         seen.append(v[best])
         return best, seen[-1]
 
     cells, heights = tiling.joined(candidates)
-    best = _top(heights, count)
+    best = highest(heights, count)
     coordinates = np.array(np.unravel_index(cells[best], lattice.shape), np.int32)
     return coordinates, heights[best].astype(float)
 
 
-def _top(values: Array, count: int) -> Array:
+def highest(values: Array, count: int) -> Array:
     """The places of the `count` highest values, in their own order. Of equals, the first win."""
     if len(values) <= count:
         return np.arange(len(values))
@@ -78,12 +84,12 @@ def _top(values: Array, count: int) -> Array:
     return np.flatnonzero(chosen)
 
 
-def _disjoint(
-    lattice: Lattice, cells: Array, heights: Array, wavenumbers: Array, count: int
+def disjoint(
+    lattice: Lattice, cells: Array, heights: Array, radii: Array, count: int
 ) -> list[Window]:
-    """Windows around the highest cells that lie far enough apart."""
+    """Windows around the highest cells that lie far enough apart. Cells are columns."""
     box, windows, free = lattice.box, list[Window](), np.ones(len(heights), bool)
-    radii = np.ceil(_SEED_RADIUS / np.outer(box.spacing, wavenumbers)).clip(2, max(box.cells))
+    radii = np.ceil(radii).clip(2, max(box.cells))
     order = np.argsort(cells[0], kind="stable")
     line, n, widest = cells[0, order], box.cells[0], radii[0].max()
     turns = np.array([-n, 0, n] if lattice.wraps[0] else [0])

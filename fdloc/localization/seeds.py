@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc.linalg.lobpcg import Lobpcg
+from fdloc.localization.filtering import deepest
 from fdloc.localization.screening import promising
 from fdloc.model.fields import Patch
 from fdloc.model.lattice import Lattice
@@ -26,17 +27,22 @@ class Seed:
     quartic: float
 
 
-def seed_states(lattice: Lattice, least: int, count: int, comm: MPI.Comm) -> list[Seed]:
+def seed_states(
+    lattice: Lattice, least: int, count: int, comm: MPI.Comm, below: float | None = None
+) -> list[Seed]:
     """From `least` to `count` seeds by ascending energy, or none if the box is too small.
 
-    Their supports are disjoint, so the k-th energy is an upper bound for λ_k.
+    Their supports are disjoint, so the k-th energy is an upper bound for λ_k. Given an energy
+    that they lie `below`, the filter ranks the wells, and otherwise the envelope.
     """
     if lattice.unknowns <= _SMALL:
         return []
     medium = lattice.medium
     if medium.typical.max() == medium.bottom:  # no wells at all
         return []
-    windows = promising(lattice, count, comm)
+    windows = (
+        promising(lattice, count, comm) if below is None else deepest(lattice, below, count, comm)
+    )
     if len(windows) < least or sum(map(volume, windows)) > 0.6 * volume(lattice.window):
         return []
 

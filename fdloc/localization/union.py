@@ -1,4 +1,4 @@
-"""Disjoint windows as one system, with each window held by one rank."""
+"""Windows around different wells as one system, with each window held by one rank."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,33 +9,43 @@ from fdloc.linalg.pencil import Pencil, Preconditioner
 from fdloc.localization.local import LocalStates, WindowSystem
 from fdloc.model.fields import GridFields
 from fdloc.model.lattice import Lattice
-from fdloc.model.windows import Window, overlaps, volume
+from fdloc.model.windows import Window, meet, volume
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.parallel import together
 from fdloc.runtime.sharing import balance
 
 
-def merged(lattice: Lattice, windows: Sequence[Window]) -> list[Window]:
-    """Windows that cover the given ones and stay two cells apart, so that no rims meet."""
-    waiting, done, period = list(windows), list[Window](), lattice.cell_period
-    while waiting:
-        window = waiting.pop()
+def merged(
+    lattice: Lattice, windows: Sequence[tuple[Window, list[Window]]]
+) -> dict[Window, list[Window]]:
+    """Windows that cover the given ones, each with the wells that it holds.
+
+    None comes within two cells of another's wells. They may overlap elsewhere, where one of two
+    functions is as faint as on its rim. Hulls of all that touch would soon fill the box.
+    """
+    waiting, done, period = list(windows), dict[Window, list[Window]](), lattice.cell_period
+
+    def reaches(window: Window, wells: list[Window]) -> bool:
         wide = tuple(range(cells.start - 2, cells.stop + 2) for cells in window)
-        other = next((each for each in done if any(overlaps(wide, each, period))), None)
+        return any(meet(wide, well, period) for well in wells)
+
+    while waiting:
+        window, wells = waiting.pop()
+        near = (each for each in done if reaches(window, [each]))
+        other = next((k for k in near if reaches(window, done[k]) or reaches(k, wells)), None)
         if other is None:
-            done.append(window)
+            done[window] = wells
             continue
-        done.remove(other)
         hull = []
         for a, b, n in zip(window, other, period, strict=True):
             spans = (range(min(a.start, b.start + t), max(a.stop, b.stop + t)) for t in (-n, 0, n))
             hull.append(min(spans, key=len))
-        waiting.append(lattice.on(tuple(hull)).window)
+        waiting.append((lattice.on(tuple(hull)).window, wells + done.pop(other)))
     return done
 
 
 class WindowUnion(Pencil):
-    """The direct sum of the systems on disjoint windows."""
+    """The direct sum of the systems on some windows."""
 
     def __init__(self, lattice: Lattice, windows: Sequence[Window], comm: MPI.Comm):
         self.comm, self.floor = comm, lattice.medium.floor
@@ -55,10 +65,16 @@ class WindowUnion(Pencil):
         self.free = np.concatenate([np.zeros(0, bool), *(system.free for system in self._systems)])
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
-        ax, mx = out or (np.empty_like(x), np.empty_like(x))
+        ax, mx = out or (np.zeros(x.shape), np.zeros(x.shape))
         for system, part in zip(self._systems, self._parts, strict=True):
-            ax[:, part], mx[:, part] = system.apply(np.ascontiguousarray(x[:, part]))
+            for k in range(len(x)):
+                system.apply(x[k, None, part], (ax[k, None, part], mx[k, None, part]))
         return ax, mx
+
+    def residuals(self, x: Block, values: Array, out: Block) -> None:
+        for system, part in zip(self._systems, self._parts, strict=True):
+            for k in range(len(x)):
+                system.residuals(x[k, None, part], values[k, None], out[k, None, part])
 
     def interaction(self, state: Array, x: Block) -> Block:
         return self._joined(
@@ -76,7 +92,7 @@ class WindowUnion(Pencil):
         def precondition(b: Block, out: Block | None = None) -> Block:
             out = np.empty_like(b) if out is None else out
             for cycle, part in zip(cycles, self._parts, strict=True):
-                out[:, part] = cycle(b[:, part])
+                cycle(b[:, part], out[:, part])
             return out
 
         return precondition
@@ -97,5 +113,7 @@ class WindowUnion(Pencil):
         return [piece for pieces in self.comm.allgather(mine) for piece in pieces]
 
     def _joined(self, rows: int, piece: Callable[[WindowSystem, slice], Block]) -> Block:
-        pieces = map(piece, self._systems, self._parts)
-        return np.hstack([np.zeros((rows, 0)), *pieces])
+        result = np.empty((rows, self.size))
+        for system, part in zip(self._systems, self._parts, strict=True):
+            result[:, part] = piece(system, part)
+        return result

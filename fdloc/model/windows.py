@@ -53,6 +53,17 @@ def overlaps(
         yield tuple(a for a, _ in pieces), tuple(b for _, b in pieces)
 
 
+def meet(first: Sequence[range], second: Sequence[range], period: Sequence[int]) -> bool:
+    """Whether two boxes share an entry."""
+    for a, b, n in zip(first, second, period, strict=True):
+        ahead, behind = b.start - a.start, a.start - b.start
+        if not (
+            0 <= (ahead % n if n else ahead) < len(a) or 0 <= (behind % n if n else behind) < len(b)
+        ):
+            return False
+    return True
+
+
 class Directory:
     """Finds which of many boxes of nodes overlap another. `period` is as for `overlaps`."""
 
@@ -67,17 +78,7 @@ class Directory:
     def meeting(self, box: Sequence[range]) -> list[int]:
         """The numbers of the boxes that share a node with one."""
         near = {number for key in self._keys(box) for number in self._bins.get(key, ())}
-        return sorted(number for number in near if self._meet(box, self._boxes[number]))
-
-    def _meet(self, first: Sequence[range], second: Sequence[range]) -> bool:
-        for a, b, n in zip(first, second, self._period, strict=True):
-            ahead, behind = b.start - a.start, a.start - b.start
-            if not (
-                0 <= (ahead % n if n else ahead) < len(a)
-                or 0 <= (behind % n if n else behind) < len(b)
-            ):
-                return False
-        return True
+        return sorted(number for number in near if meet(box, self._boxes[number], self._period))
 
     def _keys(self, box: Sequence[range]) -> Iterator[tuple[int, ...]]:
         axes = []
@@ -93,5 +94,14 @@ def tiled(window: Window, shape: Sequence[int]) -> list[Window]:
     axes = [
         [cells[first : first + size] for first in range(0, len(cells), size)]
         for cells, size in zip(window, shape, strict=True)
+    ]
+    return list(itertools.product(*axes))
+
+
+def even_tiles(shape: Sequence[int], counts: Array) -> list[Window]:
+    """A box in so many tiles of about one size along each axis."""
+    axes = [
+        [range(n * k // count, n * (k + 1) // count) for k in range(count)]
+        for n, count in zip(shape, map(int, counts), strict=True)
     ]
     return list(itertools.product(*axes))

@@ -4,6 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from fdloc.linalg import dense
 from fdloc.linalg.pencil import Pencil, Preconditioner, SparsePencil, dots
 from fdloc.model.fields import Fields
 from fdloc.model.model import Model
@@ -102,11 +103,14 @@ class Modified(Pencil):
         ax, mx = self._system.apply(x, out)
         if self._shift:
             ax -= self._shift * mx
-        if self._weight and self._state is not None:
-            ax += self._weight * self._system.interaction(self._state, x)
+        self._add_interaction(x, ax)
         return ax, mx
 
     def residuals(self, x: Block, values: Array, out: Block) -> None:
         self._system.residuals(x, values + self._shift, out)
+        self._add_interaction(x, out)
+
+    def _add_interaction(self, x: Block, out: Block) -> None:
         if self._weight and self._state is not None:
-            out += self._weight * self._system.interaction(self._state, x)
+            for row, image in zip(out, self._system.interaction(self._state, x), strict=True):
+                dense.add(row[None], self._weight, image[None])

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from fdloc import margins
+from fdloc.linalg import dense
 from fdloc.linalg.lobpcg import Lobpcg, reserve, residual_target
-from fdloc.linalg.pencil import dots, gram, residual_norms, root_mass
+from fdloc.linalg.pencil import dots, residual_norms, root_mass
 from fdloc.linalg.probe import Undecided, state_below
 from fdloc.model.scale import Scale
 from fdloc.results.steps import DescentStep
-from fdloc.runtime.arrays import Array, Block
+from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import on_first_rank
 from fdloc.systems.system import Modified, Operators
 
@@ -26,6 +27,7 @@ logger = logging.getLogger(__name__)
 _MAX_STEPS = 4000
 _MAX_RECOVERIES = 50
 _SIGN_STEPS = 60
+_SMALL_TURN = 1e-3  # radians, up to which the energy along a circle is a parabola
 
 
 @dataclass(frozen=True)
@@ -47,18 +49,28 @@ class Goal:
         return self.scale.floor
 
 
+def _dot(system: Operators, x: Array, y: Array) -> float:
+    return float(dots(system, x[None], y[None])[0])
+
+
+def _add(y: Array, weight: float, x: Array, keep: float = 1.0) -> Array:
+    """y ← keep·y + weight·x, in one pass."""
+    dense.add(y[None], weight, x[None], keep)
+    return y
+
+
 class Condensate:
     """A normalized function with its energy, chemical potential and residual."""
 
     def __init__(self, system: Operators, goal: Goal, u: Array) -> None:
-        (au,), (mu,) = system.apply(u[None])
-        norm = math.sqrt(dots(system, u[None], mu[None])[0])
-        self.u, self.au, self.mu = u / norm, au / norm, mu / norm
+        (r,), (mu,) = system.apply(u[None])
+        norm = math.sqrt(_dot(system, u, mu))
+        self.u, self.mu = u / norm, np.divide(mu, norm, out=mu)
         cubic = system.interaction(self.u, self.u[None])[0]
-        self.quadratic, self.quartic = gram(system, self.u[None], np.array([self.au, cubic]))[0]
-        self.energy = float(self.quadratic / 2 + goal.delta * self.quartic / 4)
-        self.chemical_potential = float(self.quadratic + goal.delta * self.quartic)
-        self.r = self.au + goal.delta * cubic - self.chemical_potential * self.mu
+        self.quadratic, self.quartic = _dot(system, self.u, r) / norm, _dot(system, self.u, cubic)
+        self.energy = self.quadratic / 2 + goal.delta * self.quartic / 4
+        self.chemical_potential = self.quadratic + goal.delta * self.quartic
+        self.r = _add(_add(r, goal.delta, cubic, 1 / norm), -self.chemical_potential, mu)
         self.residual = float(residual_norms(system, self.r[None])[0])
         self.scale = float(goal.scale(self.chemical_potential))
         self._goal = goal
@@ -104,15 +116,14 @@ class Descent:
             self._steps = steps
             if self._adapt():
                 p = None
-            z, q = self._precondition(np.array([state.r, state.mu]) / self._norms(state))
-            along = gram(system, state.mu[None], np.array([z, q]))[0]
-            z = (z - along[0] / along[1] * q) * self._norms(state)[0]
-            rho = dots(system, z[None], state.r[None])[0]
+            size = state.residual * self._root_mass  # which the preconditioner wants divided out
+            z = self._precondition(state.r[None] / size)[0]
+            along = _dot(system, state.mu, z) / _dot(system, state.mu, self._normal)
+            rho = _dot(system, _add(z, -along * size, self._normal, size), state.r)
             if p is None or before is None:
                 p = -z
             else:  # Polak and Ribière
-                change = rho - dots(system, z[None], before[0][None])[0]
-                p = max(change / before[1], 0.0) * p - z
+                _add(p, -1.0, z, max((rho - _dot(system, z, before[0])) / before[1], 0.0))
             before = state.r, rho
             p = self._rotate(p)
             self.state.record(self._stage)
@@ -194,10 +205,6 @@ class Descent:
             search.step(self._precondition, np.ones(1, bool))
         return None
 
-    def _norms(self, state: Condensate) -> Block:
-        """Roughly the Euclidean norms of r and Mu, which the preconditioner wants divided out."""
-        return np.array([[state.residual], [1.0]]) * self._root_mass
-
     def _adapt(self, force: bool = False) -> bool:
         """Renew the preconditioner if the state has moved away from the one it was built for."""
         system, state, old = self._system, self.state, self._adapted
@@ -211,29 +218,29 @@ class Descent:
         density = 3 * self._goal.delta * state.u**2
         self._precondition = system.preconditioner(state.chemical_potential - margin, density)
         self._adapted = state
+        self._normal = self._precondition(state.mu[None] / self._root_mass)[0]  # off the sphere
         return True
 
-    def _rotate(self, direction: Array) -> Array:
-        """Move to the lowest energy on the great circle in a direction. Returns its tangent."""
+    def _rotate(self, p: Array) -> Array:
+        """Move to the lowest energy on the great circle along p, which becomes its tangent."""
         system, state, delta = self._system, self.state, self._goal.delta
-        tangent = direction - dots(system, direction[None], state.mu[None])[0] * state.u
-        (ap,), (mp,) = system.apply(tangent[None])
-        norm = math.sqrt(dots(system, tangent[None], mp[None])[0])
-        p = tangent / norm
-        by_u, by_p = (system.interaction(w, p[None])[0] for w in (state.u, p))
-        products = gram(system, np.array([state.u, p]), np.array([ap / norm, by_u, by_p, state.r]))
-        (up, _, q3, _), (pp, q2, q4, slope) = products
+        (ap,), (mp,) = system.apply(_add(p, -_dot(system, p, state.mu), state.u)[None])
+        norm = math.sqrt(_dot(system, p, mp))
+        pp, q2 = (
+            _dot(system, p, y) / norm**2 for y in (ap, system.interaction(state.u, p[None])[0])
+        )
         # With t = tan(angle), the energy changes by change(t)/(1 + t²)².
-        change = np.array([
-            0.0,
-            slope,
-            (state.quadratic + pp) / 2 + 1.5 * delta * q2 - 2 * state.energy,
-            up + delta * q3,
-            pp / 2 + delta * q4 / 4 - state.energy,
-        ])  # fmt: skip
-        best = on_first_rank(system.comm, lambda: _lowest_point(change))
-        self.state = Condensate(system, self._goal, state.u + best * p)
-        return tangent
+        slope = _dot(system, p, state.r) / norm
+        change = [0.0, slope, (state.quadratic + pp) / 2 + 1.5 * delta * q2 - 2 * state.energy]
+        if abs(slope) < 2 * _SMALL_TURN * change[2]:
+            best = -slope / (2 * change[2])
+        else:
+            cubic = system.interaction(p / norm, p[None])[0] / norm
+            change.append(_dot(system, state.u, ap) / norm + delta * _dot(system, state.u, cubic))
+            change.append(pp / 2 + delta * _dot(system, p, cubic) / norm / 4 - state.energy)
+            best = on_first_rank(system.comm, lambda: _lowest_point(np.array(change)))
+        self.state = Condensate(system, self._goal, _add(state.u.copy(), best / norm, p))
+        return p
 
 
 def _lowest_point(change: Array) -> float:

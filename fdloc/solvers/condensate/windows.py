@@ -1,5 +1,6 @@
 """A condensate as the occupant of wells, whose windows are coupled through its norm alone."""
 
+import logging
 import math
 from collections.abc import Sequence
 
@@ -18,6 +19,10 @@ from fdloc.model.windows import Window, volume
 from fdloc.solvers.condensate.descent import Descent, Goal
 from fdloc.solvers.condensate.routes import Minimum, with_background
 
+logger = logging.getLogger(__name__)
+
+_LARGE = 500_000  # unknowns, from which the filter saves more windows than it costs
+
 
 class FilledWells:
     """The `Occupants` of the Gross–Pitaevskii problem. The level is the chemical potential."""
@@ -35,14 +40,16 @@ class FilledWells:
         comm: MPI.Comm,
     ):
         self._lattice, self._goal, self._fields, self._comm = lattice, goal, start, comm
-        self.level, self._windows = math.inf, list[Window]()
+        self.level, self._windows = math.inf, dict[Window, list[Window]]()
         self._earlier = earlier
+        self.coverage = 0.05 if lattice.unknowns > _LARGE else math.inf
 
     def resume(self) -> tuple[float, list[Growth]] | None:
         if self._earlier is None or self._fields is None:
             return None
         self.level = self._earlier.state.chemical_potential
-        self._windows = [self._lattice.under(patch).window for patch in self._fields.patches]
+        windows = (self._lattice.under(patch).window for patch in self._fields.patches)
+        self._windows = {window: [window] for window in windows}
         return -math.inf, []
 
     def start(self, seeds: list[Seed], asked: int) -> bool:
@@ -60,24 +67,28 @@ class FilledWells:
         masses = (level - energies).clip(0) * room
         masses[0] = masses[0] or 1.0
         filled = self._lattice.fields((seed.patch for seed in seeds), [Mix.of(np.sqrt(masses))])
-        self.level, self._fields, self._windows = level, self._fields or filled, []
+        self.level, self._fields, self._windows = level, self._fields or filled, {}
         return True
 
     def occupy(self, windows: list[Window], screened: float) -> list[Growth]:
         self._screened = screened
-        return self._descend(self._windows + windows, rough=self._earlier is None)
+        return self._descend(
+            [*self._windows.items(), *((each, [each]) for each in windows)],
+            rough=self._earlier is None,
+        )
 
     def enlarge(self, windows: list[Window]) -> list[Growth]:
-        return self._descend(windows, rough=False)
+        return self._descend([*zip(windows, self._windows.values(), strict=True)], rough=False)
 
     def result(self) -> Minimum:
         return self._minimum
 
-    def _descend(self, windows: list[Window], rough: bool) -> list[Growth]:
+    def _descend(self, given: list[tuple[Window, list[Window]]], rough: bool) -> list[Growth]:
         lattice, goal = self._lattice, self._goal
-        self._windows = windows = merged(lattice, windows)
+        windows = [*(wells := merged(lattice, given))]
         if sum(map(volume, windows)) > 0.6 * volume(lattice.window):
             raise NotLocalized("the windows would fill the box")
+        logger.debug("%d windows of up to %d cells", len(windows), max(map(volume, windows)))
         assert self._fields is not None
         system = WindowUnion(lattice, windows, self._comm)
         u = system.vectors(self._fields)[0]
@@ -89,7 +100,9 @@ class FilledWells:
         state, self.level = descent.state, descent.state.chemical_potential
         pieces = system.measure(state.u, self.level)
         pool = Pool(lattice, pieces, self._comm)
-        self._fields, rim = pool.fields([Mix.of(np.ones(len(pieces)))]), math.hypot(*pool.rim)
+        self._windows = {piece.window: wells[piece.window] for piece in pieces}
+        weights = np.full(len(pieces), pool.mass().values.sum() ** -0.5)
+        self._fields, rim = pool.fields([Mix.of(weights)]), math.hypot(*pool.rim)
         residual = math.hypot(state.residual, rim)
         descent.gap = min(descent.gap, self._screened - self.level)
         self._minimum = Minimum(

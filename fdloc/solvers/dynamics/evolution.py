@@ -180,12 +180,9 @@ class _Run:
 
     def _focus(self, packet: Packet) -> float:
         """The attraction at the peak, over the kinetic energy of a wave as short as the mesh."""
-        system, snapshot = packet.system, self._snapshot
-        if self._delta >= 0 or system.dim == 1:  # which cannot collapse
+        if self._delta >= 0 or (dim := self._problem.dim) == 1:  # which cannot collapse
             return 0.0
-        areas = (system.lumped_mass / snapshot.weight.usual) ** (2 / system.dim)
-        peak = (np.einsum("ij,ij->j", packet.u, packet.u) * areas).max(initial=0)
-        return -self._delta * max(packet.comm.allgather(peak)) / snapshot.diffusion.usual
+        return -self._delta * packet.peak(packet.u, 2 / dim) / self._snapshot.diffusion.usual
 
     def _record(self, packet: Packet, u: Block, first: tuple[float, float, float]) -> None:
         snapshot, system, delta = self._snapshot, packet.system, self._delta

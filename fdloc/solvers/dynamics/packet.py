@@ -71,7 +71,7 @@ class Packet:
         margin: float,
         pulse: Callable[[], None],
     ) -> None:
-        self._snapshot, self._tol, self._duration = snapshot, tol, duration
+        self.snapshot, self._tol, self._duration = snapshot, tol, duration
         self._margin, self._pulse, self.comm, self.epoch = margin, pulse, snapshot.comm, 0
         self.system: System
         if (lattice := snapshot.lattice) is None:
@@ -92,6 +92,13 @@ class Packet:
     def norm(self, x: Block) -> float:
         """That of a complex vector, in L²."""
         return math.sqrt(self.comm.bcast(dots(self.system, x, self.system.apply(x)[1]).sum()))
+
+    def peak(self, x: Block, power: float) -> float:
+        """The largest |x|² at a node, times a power of the volume that it stands for."""
+        volumes = self.system.lumped_mass / self.snapshot.weight.usual
+        return max(
+            self.comm.allgather((np.einsum("ij,ij->j", x, x) * volumes**power).max(initial=0))
+        )
 
     def longest_step(self) -> float:
         """The time that one expansion should span at most."""
@@ -127,17 +134,19 @@ class Packet:
             kept = self._filter(energies, *_KEPT)[:, None]
             return kept * function(np.where(kept[:, 0] > 0, energies, self.system.floor))
 
-        least = step * self.generator.recurrence.radius
-        return on_first_rank(self.comm, lambda: chebyshev.series(filtered, least, _ACCURACY))
+        least, accuracy = step * self.generator.recurrence.radius, 1e-3 * self._share(step)
+        return on_first_rank(
+            self.comm, lambda: chebyshev.series(filtered, least, max(accuracy, _ACCURACY))
+        )
 
     def _share(self, step: float) -> float:
         """What of the norm may feel each face in a step, so that all errors add up to tol/2."""
-        faces = 2 * self._snapshot.model.dim
+        faces = 2 * self.snapshot.model.dim
         return self._tol * min(step / self._duration if self._duration else 1, 1) / (4 * faces)
 
     def _move(self, window: Window, vectors: int) -> None:
-        assert self._snapshot.lattice is not None
-        lattice = self._snapshot.lattice.on(self.comm.bcast(window))
+        assert self.snapshot.lattice is not None
+        lattice = self.snapshot.lattice.on(self.comm.bcast(window))
         size = 16 * (2 * vectors + 10) * lattice.unknowns / self.comm.size
         memory.require(
             size, f"a packet on {lattice.unknowns:,} unknowns", "raise tol, or stop earlier"
@@ -151,7 +160,7 @@ class Packet:
         system, self.epoch = self.system, self.epoch + 1
         self._cutoff: float | None = None
         self.generator = plain = Generator(system, math.inf, self._margin, self._pulse)
-        cutoff, top = self.comm.bcast((1.5 * kinetic_top(self._snapshot, system), plain.top))
+        cutoff, top = self.comm.bcast((1.5 * kinetic_top(self.snapshot, system), plain.top))
         share, norm = 0.0, self.norm(self.u)
         while worth_softening(system, top, cutoff):
             self._cutoff = cutoff
@@ -162,7 +171,7 @@ class Packet:
                 self.u[...] -= high
                 return
             cutoff *= (
-                4 if share > 0.1 or cutoff < 20 * kinetic_top(self._snapshot, system) else math.inf
+                4 if share > 0.1 or cutoff < 20 * kinetic_top(self.snapshot, system) else math.inf
             )
         self._cutoff, self.generator = None, plain
         if share and (top - system.floor) * self._duration / 2 > _MOST_TERMS:

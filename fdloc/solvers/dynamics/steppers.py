@@ -5,6 +5,7 @@ exponential Adams scheme extrapolates from earlier times, and corrects once.
 """
 
 import math
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -77,9 +78,10 @@ class Linear:
 
 
 class Adams:
-    """The steps for δ ≠ 0. The corrections may add up at the given `rate`, relative to the norm."""
+    """The steps for δ ≠ 0. Their errors may add up at the given `rate`, relative to the norm."""
 
     def __init__(self, packet: Packet, frequency: float, delta: float, rate: float) -> None:
+        self._least_weight = packet.snapshot.weight.least
         self._packet, self._delta = packet, delta
         self._expansions = _Expansions(packet, frequency, _ORDER + 1)
         packet.rows = np.vstack([packet.u, force := self._force(packet.u)])
@@ -110,18 +112,21 @@ class Adams:
         raise ConvergenceError("the time steps have become too small")
 
     def _tried(self, step: float) -> tuple[Block, float]:
-        """The corrected function, and the norm of the correction."""
+        """The corrected function, and an estimate of its error."""
         packet, order = self._packet, len(self._ages)
         series, generator = self._expansions(step), packet.generator
-        known = -self._ages / step
-        predictor = series[:, 1 : order + 1] @ _legendre_parts(known)
+        known = (-self._ages / step).round(12)
+        predictor = series[:, 1 : order + 1] @ _legendre_parts(tuple(known))
         u = generator.recurrence.summed(np.c_[series[:, 0], -1j * predictor], packet.rows)
         expected = lagrange(known, np.ones(1)) @ packet.rows[2:].reshape(order, -1)
         surprise = self._force(u) - expected.reshape(u.shape)
-        corrector = -1j * series[:, 1 : order + 2] @ _legendre_parts(np.r_[known, 1])[:, -1]
-        needed = np.flatnonzero(np.abs(corrector) >= 1e-7 * np.abs(corrector).max())[-1] + 1
+        corrector = -1j * series[:, 1 : order + 2] @ _legendre_parts((*known, 1))[:, -1]
+        needed = np.flatnonzero(np.abs(corrector) >= 1e-4 * np.abs(corrector).max())[-1] + 1
         correction = generator.recurrence.summed(corrector[:needed], surprise)
-        return u + correction, packet.norm(correction)
+        # The corrector of one order less differs by the first share of the correction, and a second
+        # correction would be about the other.
+        feedback = abs(self._delta) * step * packet.peak(u, 0) / self._least_weight
+        return u + correction, packet.norm(correction) * (0.5 / (1 - known[-1]) + feedback)
 
     def _accept(self, u: Block, step: float) -> None:
         # A very short step, up to a requested time, takes the place of the last one.
@@ -137,8 +142,9 @@ class Adams:
         return packet.generator.solve(self._delta * cubic(packet.system, u))
 
 
-def _legendre_parts(nodes: Array) -> Array:
+@lru_cache(maxsize=64)
+def _legendre_parts(nodes: tuple[float, ...]) -> Array:
     """The Legendre coefficients on [0, 1] of some nodes' Lagrange polynomials, as columns."""
     points, weights = gauss(count := len(nodes))
     values = legendre.legvander(2 * points - 1, count - 1) * (2 * np.arange(count) + 1)
-    return values.T * weights @ lagrange(nodes, points)
+    return values.T * weights @ lagrange(np.array(nodes), points)

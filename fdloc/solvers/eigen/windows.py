@@ -33,6 +33,7 @@ T = TypeVar("T")
 
 _MANY = 20  # states, from which a survey of the whole box costs far less than a global iteration
 _ROOM = {1: 30, 2: 300, 3: 3000}  # ε-cells for each state, below which windows cannot pay
+_AMPLE = {1: 300, 2: 3000, 3: 80_000}  # the same for states that localize only weakly
 _STEP_OVERHEAD = 15_000  # Python's share of a step costs as much as this many nodes
 
 
@@ -58,6 +59,8 @@ class LowestStates:
         self.crowded = (
             task.count >= _MANY and volume(lattice.window) >= _ROOM[lattice.box.dim] * task.count
         )
+        ample = volume(lattice.window) >= _AMPLE[lattice.box.dim] * task.count
+        self.coverage = 0.35 if ample and not self.crowded else math.inf
 
     @property
     def _aim(self) -> Aim:
@@ -94,7 +97,7 @@ class LowestStates:
     def start(self, seeds: list[Seed], asked: int) -> bool:
         energies = np.array([seed.energy for seed in seeds])
         self._task.record("seed", energies, len(seeds))
-        self.level = energies[self._task.count - 1]
+        self.level = min(self.level, energies[self._task.count - 1])
         return True
 
     def occupy(self, windows: list[Window], screened: float) -> list[Growth]:
@@ -176,6 +179,10 @@ class LowestStates:
         self._wanted = wanted = distinct[lowest[distinct] <= self._aim.ceiling]
         targets = self._aim.targets(pool.values)
         rough = wanted[np.hypot(pool.inner, pool.rim)[wanted] > targets[wanted]]
+        # A state above the ceiling only has to show that it stays there.
+        above, fall = (pool.values - self._aim.ceiling).clip(0), pool.values - lowest
+        shares = np.sqrt(np.divide(above, fall, out=np.zeros_like(fall), where=fall > 0))
+        targets = np.maximum(targets, 0.5 * shares * pool.rim)
         # The states of a cut well go their own ways. A window for all would be far larger.
         starts = np.unique(rough if self.crowded else pool.owner[rough], return_index=True)[1]
         self._rough, growing = np.split(rough, starts)[1:], []

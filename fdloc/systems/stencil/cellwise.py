@@ -184,11 +184,10 @@ class CellOperator:
         """Set `out` to b − Ax."""
         self._operate(x, b, -1.0, None, out, None)
 
-    def interaction(self, both: Block) -> Block:
-        """N(u)x, for the first row u and the others x, which it may change."""
-        self.layout.fill(both)
-        result, points = self.zeros(len(both) - 1), 2 * self._grid.degree + 1
-        arrays = map(address, (*self._cubic, both, both[1:], result))
+    def interaction(self, state: Block, x: Block) -> Block:
+        """N(state)x, for filled blocks."""
+        result, points = self.zeros(len(x)), 2 * self._grid.degree + 1
+        arrays = map(address, (*self._cubic, state, x, result))
         self.kernels.interaction(ctypes.addressof(self._cells), len(result), points, *arrays)
         self.layout.assemble(result)
         return result

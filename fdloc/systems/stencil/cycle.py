@@ -22,11 +22,14 @@ _SHARED = 3_000  # cells, up to which each rank holds a whole level below ε
 
 
 @lru_cache
-def _chebyshev(degree: int) -> tuple[tuple[float, float], ...]:
-    """Step and momentum of each sweep. Degree 1 is the damped Jacobi step."""
+def _chebyshev(degree: int, reach: float = 1.5) -> tuple[tuple[float, float], ...]:
+    """Step and momentum of each sweep. Degree 1 is the damped Jacobi step.
+
+    They damp the spectrum down to its top over reach·degree², by cosh(2/√reach).
+    """
     if degree == 1:
         return ((1.0, 0.0),)
-    low = JACOBI_BOUND / (1.5 * degree**2)
+    low = JACOBI_BOUND / (reach * degree**2)
     centre, radius = (JACOBI_BOUND + low) / 2, (JACOBI_BOUND - low) / 2
     sweeps, ratio = [(1 / centre, 0.0)], radius / centre
     for _ in range(degree - 1):
@@ -69,6 +72,11 @@ class StencilLevel:
         """Take this potential."""
         self._operator.load(potential)
         self._weigh()
+
+    def constant(self) -> Block:
+        """1 on the unknowns, as an x for `smooth`."""
+        self._stale = False
+        return np.sign(self._weights, out=self._work[0][:1])
 
     def relax(self, b: Block) -> Block:
         x = self._work[0][: len(b)]
@@ -171,14 +179,35 @@ def _coarsened(grid: Grid) -> Grid | None:
     return Grid(parts[0], spacing, 0, grid.periodic, grid.natural, comm, parts[1])
 
 
-def _hierarchy(grid: Grid, shift: float, usual: float, local: bool) -> tuple[list[Grid], list[int]]:
-    """The grids of a cycle, finest first, and the degree of each one's smoother."""
-    # In units of the fine cell and a usual a, single precision suffices in any units of the user's.
+def _shifted(grid: Grid, shift: float, usual: float) -> Grid:
+    """A − shift·M in units of the fine cell and a usual a, where single precision suffices."""
     unit = min(grid.sides)
     spacing = tuple(side / unit for side in grid.spacing)
     potential = (grid.potential + grid.weight.scaled(-shift)).scaled(unit**2 / usual)
     diffusion = grid.diffusion.scaled(1 / usual)
-    grids = [replace(grid, potential=potential, diffusion=diffusion, weight=ONE, spacing=spacing)]
+    return replace(grid, potential=potential, diffusion=diffusion, weight=ONE, spacing=spacing)
+
+
+def _level(
+    grid: Grid, coarser: Grid | None, dtype: type, sweeps: Sequence[tuple[float, float]]
+) -> StencilLevel | SchwarzLevel:
+    return (StencilLevel if grid.degree == 1 else SchwarzLevel)(grid, coarser, dtype, sweeps)
+
+
+def smoothed_constant(grid: Grid, shift: float, usual: float, sweeps: int, damping: float) -> Block:
+    """What the smoother for (A − shift·M)x = 0 leaves of x = 1. `usual` is a usual value of a.
+
+    It damps all but the lowest part of the positive spectrum by a factor, and amplifies the rest.
+    """
+    steps = _chebyshev(sweeps, (2 / math.acosh(damping)) ** 2)
+    level = _level(_shifted(grid, shift, usual), None, np.float32, steps)
+    level.reserve(1)
+    return level.smooth(np.zeros((1, grid.layout.size), np.float32), level.constant())
+
+
+def _hierarchy(grid: Grid, shift: float, usual: float, local: bool) -> tuple[list[Grid], list[int]]:
+    """The grids of a cycle, finest first, and the degree of each one's smoother."""
+    grids = [_shifted(grid, shift, usual)]
     while grids[-1].coarsens:
         grids.append(grids[-1].coarser())
     if local:
@@ -221,9 +250,7 @@ class StencilCycle:
             return
         self._right: Block = np.empty((0, self._layout.size), self._dtype)
         self._levels = [
-            (StencilLevel if fine.degree == 1 else SchwarzLevel)(
-                fine, coarse, self._dtype, _chebyshev(degree)
-            )
+            _level(fine, coarse, self._dtype, _chebyshev(degree))
             for fine, coarse, degree in zip(grids, [*grids[1:], None], degrees, strict=True)
         ]
 

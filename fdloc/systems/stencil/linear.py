@@ -89,13 +89,10 @@ class Operator:
         self.kernels.shifted(self.handle, len(x), address(x), address(shifts), address(out))
         self.layout.unfill(x)
 
-    def interaction(self, both: Block) -> Block:
-        """N(u)x, for the first row u and the others x, which it may change."""
-        self.layout.fill(both)
-        result = self.zeros(len(both) - 1)
-        self.kernels.interaction(
-            self.handle, len(result), address(both), address(both[1:]), address(result)
-        )
+    def interaction(self, state: Block, x: Block) -> Block:
+        """N(state)x, for filled blocks."""
+        result = self.zeros(len(x))
+        self.kernels.interaction(self.handle, len(x), *map(address, (state, x, result)))
         self.layout.clear(result)
         return result
 

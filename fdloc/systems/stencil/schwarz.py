@@ -56,6 +56,10 @@ class SchwarzLevel:
         self._operator.load(potential)
         self._weigh()
 
+    def constant(self) -> Block:
+        """1 on the unknowns, as an x for `smooth`."""
+        return np.sign(self._weights[None], out=self._work[0, :1])
+
     def relax(self, b: Block) -> Block:
         self._layout.clear(b)
         return self._iterate(b, self._work[0, : len(b)], from_zero=True)

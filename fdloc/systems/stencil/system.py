@@ -95,7 +95,12 @@ class StencilSystem:
         self._closed(out)
 
     def interaction(self, state: Array, x: Block) -> Block:
-        return self._closed(self._operator.interaction(np.vstack([state, x])))
+        both = [
+            np.array(each, order="C", copy=self.layout.fills or None) for each in (state[None], x)
+        ]
+        for each in both if self.layout.fills else ():
+            self.layout.fill(each)
+        return self._closed(self._operator.interaction(*both))
 
     def local_cycle(self, shift: float = 0.0, density: Array | None = None) -> StencilCycle:
         return StencilCycle(self._with(density), shift, self._diffusion, local=True)

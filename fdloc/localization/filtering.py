@@ -1,0 +1,112 @@
+"""Wells that the envelope cannot separate, from a polynomial filter on the problem's own grid.
+
+The envelope bounds the differential equation, from cell norms. In 3D that lies below the discrete
+energies by more than the tail of the spectrum is deep. The smoother of A − τM has no such bias: it
+amplifies the states below τ and damps all others. A well's lowest state φ has one sign, so the
+constant holds it with the weight ∫φ/∫φ², which makes a peak of at least 1. This is no bound, as
+other states could cancel that peak.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from mpi4py import MPI
+
+from fdloc import margins
+from fdloc.localization.envelope import components
+from fdloc.localization.screening import disjoint, enclosing, highest
+from fdloc.model.lattice import Lattice
+from fdloc.model.windows import Window, even_tiles
+from fdloc.runtime.arrays import Array
+from fdloc.systems.stencil.cycle import smoothed_constant
+from fdloc.systems.stencil.grid import Grid
+
+_RESOLUTION = 0.02  # of the height: states this far above the energy get the full damping
+_TOP = 5.4  # over h²: the energy that the smoother takes for the top of the spectrum, for Q1
+_MOST_SWEEPS = 250  # a tenth of what a global iteration costs
+_TILE = 2**24  # nodes of each rank, without the overlap
+_MOST_MARKED = 0.1  # of the cells
+
+
+def _sweeps(lattice: Lattice, energy: float) -> int:
+    medium, curvature = lattice.medium, np.mean(np.power(lattice.fine.spacing, -2.0))
+    top = _TOP * min(lattice.element.degree, 2) * medium.kinetic.usual * curvature
+    ratio = top / (_RESOLUTION * medium.height(energy))
+    return math.ceil(math.acosh(margins.FILTER_DAMPING) * math.sqrt(max(ratio, 20)) / 2)
+
+
+def affordable(lattice: Lattice, energy: float) -> bool:
+    """Whether the filter costs far less than a global iteration."""
+    return energy > lattice.medium.floor and _sweeps(lattice, energy) <= _MOST_SWEEPS
+
+
+def _filtered(
+    lattice: Lattice, energy: float, sweeps: int, comm: MPI.Comm
+) -> Iterator[tuple[Array, Array]]:
+    """For one tile after another: its cells' flat numbers, and the largest modulus on each."""
+    dim, per_cell = lattice.box.dim, lattice.per_cell
+    overlap = 1 + (sweeps * min(lattice.element.degree, 2) >> lattice.refinements)  # their reach
+    side = max((_TILE * comm.size) ** (1 / dim) / per_cell, 2 * overlap)
+    for tile in even_tiles(lattice.shape, np.ceil(np.divide(lattice.shape, side + 1))):
+        around = lattice.on(tile, overlap)
+        grid = Grid.of(around, around.sharing(comm))
+        usual = lattice.medium.diffusion.range.usual
+        with np.errstate(all="ignore"):  # a deep well may overflow, and then counts as high
+            x = smoothed_constant(grid, energy, usual, sweeps, margins.FILTER_DAMPING)
+        peaks, slab = np.zeros(around.shape, np.float32), grid.own_cells[0]
+        own = peaks[slab.start >> lattice.refinements : slab.stop >> lattice.refinements]
+        own[...] = _cell_maxima(grid, np.abs(x, out=x), per_cell)
+        if grid.comm.size > 1:
+            grid.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+        axes = zip(tile, around.window, lattice.shape, strict=True)
+        core = np.ix_(*((np.array(own) - outer.start) % n for own, outer, n in axes))
+        yield np.ravel_multi_index(np.ix_(*tile), lattice.shape).ravel(), peaks[core].ravel()
+
+
+def _cell_maxima(grid: Grid, x: Array, per_cell: int) -> Array:
+    """Over the nodes of each of this rank's ε-cells, less those on its upper faces."""
+    values = grid.layout.view(x)[0]
+    for axis, (cells, own) in enumerate(zip(grid.own_cells, grid.layout.owned, strict=True)):
+        first = cells.start * grid.degree - own.start + 1
+        line = values.swapaxes(0, axis)[first : first + len(cells) * grid.degree]
+        values = line[::per_cell]
+        for k in range(1, per_cell):
+            values = np.maximum(values, line[k::per_cell])
+        values = values.swapaxes(0, axis)
+    return np.nan_to_num(values, nan=np.finfo(np.float32).max)
+
+
+def _margins(lattice: Lattice, energy: float) -> Array:
+    """The ε-cells along each axis over which a ramp raises a state by the survey's margin."""
+    lift = margins.WINDOW_LIFT * lattice.medium.height(energy) / lattice.medium.kinetic.usual
+    return np.ceil(np.pi / 2 / math.sqrt(lift) / np.array(lattice.box.spacing)).astype(int)
+
+
+def deepest(lattice: Lattice, energy: float, count: int, comm: MPI.Comm) -> list[Window]:
+    """Up to `count` disjoint windows around the wells that lie farthest below an energy."""
+    most, found = count * 12**lattice.box.dim, []
+    for cells, values in _filtered(lattice, energy, _sweeps(lattice, energy) // 2, comm):
+        found.append((cells[best := highest(values, most)], values[best]))
+    cells, values = map(np.concatenate, zip(*found, strict=True))
+    best = highest(values, most)
+    places = np.array(np.unravel_index(cells[best], lattice.shape), np.int32)
+    radii = np.outer(1.25 * _margins(lattice, energy), np.ones(len(best)))
+    return comm.bcast(disjoint(lattice, places, values[best], radii, count))
+
+
+def filtered_wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Window] | None:
+    """Windows around the places that hold a state below `energy`. None if they fill the box."""
+    found = []
+    for cells, values in _filtered(lattice, energy, _sweeps(lattice, energy), comm):
+        found.append(cells[values > margins.FILTER_PEAK])
+        if comm.bcast(len(found[-1]) > _MOST_MARKED * len(cells)):
+            return None
+    marked, wide = comm.bcast(np.concatenate(found)), _margins(lattice, energy).tolist()
+    hulls = map(enclosing, components(lattice.shape, lattice.periodic, marked, marked))
+    return [
+        lattice.on(
+            tuple(range(own.start - m, own.stop + m) for own, m in zip(hull, wide, strict=True))
+        ).window
+        for hull in hulls
+    ]
