@@ -15,11 +15,19 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path[:0] = [str(ROOT), str(ROOT / "tests")]
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-oracle = importlib.import_module("oracle")
+oracle, tensor = map(importlib.import_module, ("oracle", "tensor"))
 
 
 def case(name):
-    """The arrays of a stored case, or of a periodic or weakly disordered one at level 7."""
+    """The arrays of a stored case, or of a periodic or weakly disordered one at level 7.
+
+    "medium" is `uniform-2d` with a random a and ρ, whose `options` go to `Problem`.
+    """
+    if name.startswith("medium"):
+        random, values = np.random.default_rng(0), case("uniform-2d")["values"]
+        a, rho = random.uniform(0.5, 2, values.shape), random.uniform(1, 3, values.shape)
+        options = {"diffusion": a, "weight": rho, "boundary": name.partition("-")[2] or "dirichlet"}
+        return {"values": values, "refinements": 2, "options": options}
     if name == "periodic":
         low = np.arange(128) % 4 < 2
         return {"values": np.where(np.outer(low, low), 1.0, 5.0 * 128**2), "refinements": 2}

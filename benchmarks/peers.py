@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from harness import oracle
+from harness import oracle, tensor
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -21,15 +21,13 @@ def _petsc(matrix):
     return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
 
 
-def _prolongation(cells):
-    factors = []
+def _prolongation(cells, natural=False):
+    factors, own = [], slice(None) if natural else slice(1, -1)
     for n in cells:
-        j = np.arange(n - 1)
-        entries = (
-            np.repeat([0.5, 1, 0.5], n - 1),
-            (np.r_[2 * j, 2 * j + 1, 2 * j + 2], np.tile(j, 3)),
-        )
-        factors.append(sp.csr_matrix(entries, shape=(2 * n - 1, n - 1)))
+        j = np.arange(n + 1)
+        rows = np.r_[2 * j, 2 * j + 1, 2 * j + 2]
+        entries = np.repeat([0.5, 1, 0.5], n + 1), (rows, np.tile(j, 3))
+        factors.append(sp.csr_matrix(entries)[1:-1][own, own])
     return _petsc(reduce(lambda a, b: sp.kron(a, b, format="csr"), factors))
 
 
@@ -54,7 +52,12 @@ def _davidson(eps, prolongations):
     eps.setTolerances(1e-10, 5000)
     eps.getST().setType("precond")
     eps.getST().setPreconditionerMat(eps.getOperators()[0])
-    pc = eps.getST().getKSP().getPC()
+    _multigrid(eps.getST().getKSP().getPC(), prolongations)
+    eps.setFromOptions()
+
+
+def _multigrid(pc, prolongations):
+    """Geometric multigrid from the ε-mesh, for a PC whose options have the prefix peer_st_."""
     pc.setType("mg")
     pc.setMGLevels(len(prolongations) + 1)
     for level, prolongation in enumerate(prolongations, 1):
@@ -69,7 +72,35 @@ def _davidson(eps, prolongations):
         "mg_coarse_ksp_convergence_test": "skip",
     }.items():
         options[key] = value
-    eps.setFromOptions()
+
+
+def _primme(A, M, prolongations, count):
+    """PRIMME's generalized Davidson, with the same multigrid."""
+    import primme
+
+    pc, matrices = PETSc.PC().create(PETSc.COMM_SELF), [_petsc(A), _petsc(M)]
+    pc.setOptionsPrefix("peer_st_")
+    pc.setOperators(matrices[0])
+    _multigrid(pc, prolongations)
+    pc.setFromOptions()
+
+    def operator(apply):
+        def product(x):
+            result = matrices[0].createVecRight()
+            apply(PETSc.Vec().createWithArray(np.ravel(x), comm=PETSc.COMM_SELF), result)
+            return result.array
+
+        return sla.LinearOperator(A.shape, product, dtype=float)
+
+    a, m, inverse = map(operator, (matrices[0].mult, matrices[1].mult, pc.apply))
+    options = {"which": "SA", "method": "PRIMME_DEFAULT_MIN_MATVECS", "return_eigenvectors": False}
+    # Its own test is against the norm of A. This one is Kato and Temple's, for gaps of 0.1 %.
+    weight = M.sum() / M.shape[0]
+
+    def converged(value, vector, residual):
+        return residual < 3e-6 * value * weight**0.5
+
+    return lambda: primme.eigsh(a, count, m, OPinv=inverse, convtest=converged, **options)
 
 
 def _slepc(configure, A, M, prolongations, count):
@@ -106,6 +137,8 @@ def on_matrices(name, A, M, prolongations, count):
     """The function that finds the eigenvalues of a positive pencil. Prolongations ascend."""
     if name == "eigsh":
         return _eigsh(A, M, count)
+    if name == "primme":
+        return _primme(A, M, prolongations, count)
     return _slepc({"cholmod": _cholmod, "davidson": _davidson}[name], A, M, prolongations, count)
 
 
@@ -163,14 +196,17 @@ def cholesky(matrix):
     return solve
 
 
-def prepare(name, values, refinements, count, formula=None):
-    """The same for cell values on the unit box, plus a formula in NumPy."""
-    if formula is None:
+def prepare(name, values, refinements, count, formula=None, **more):
+    """The same for cell values on the unit box, plus a formula in NumPy, or a, ρ and a boundary."""
+    if more:
+        A, M = tensor.discretize(values, 1, refinements, **more)[:2]
+    elif formula is None:
         A, M = oracle.discretize(values, refinements)[:2]
     else:
         A, M = oracle.assemble(values, refinements, formula=formula)[:2]
     cells = ([n * 2**level for n in values.shape] for level in range(refinements))
-    return on_matrices(name, A, M, [*map(_prolongation, cells)], count)
+    natural = more.get("boundary") == "neumann"
+    return on_matrices(name, A, M, [_prolongation(each, natural) for each in cells], count)
 
 
 def inverse_iteration(values, refinements, delta):

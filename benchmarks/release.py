@@ -23,6 +23,9 @@ CASES = {
     "condensate-2d:100": (3, 5),
     "block": (2, 1),
     "condensate-in-a-trap": (1, 1),
+    "checkerboard-128³": (1, 1),
+    "uniform-128³": (1, 1),
+    "condensate-1024²": (1, 1),
 }
 
 
@@ -36,6 +39,14 @@ def job(name):
         small = fdloc.Potential(speckle.values[:8, :8], **place) + potential.formulas[0]
         fdloc.ground_state(fdloc.Problem(small), 500)  # compiles the formula
         return lambda: fdloc.ground_state(fdloc.Problem(potential), 500).energy
+    if name.endswith("128³"):
+        warm_up(3)
+        potential = getattr(fdloc.potentials, name.partition("-")[0])(3, 7, seed=0)
+        return lambda: fdloc.eigenstates(fdloc.Problem(potential, 1)).eigenvalues[-1]
+    if name == "condensate-1024²":
+        warm_up(2)
+        potential = fdloc.potentials.uniform(2, 10, seed=0)
+        return lambda: fdloc.ground_state(fdloc.Problem(potential, 1), 100).energy
     name, _, number = name.partition(":")
     data = case("uniform-2d" if name == "block" else name)
     warm_up(data["values"].ndim)
@@ -57,7 +68,7 @@ def run(source, name):
 
 
 def main(commit="3181c9d", *names):
-    header("case", "this tree", commit, "ratio of the times", "difference")
+    header("case", "this tree", "memory", commit, "ratio of the times", "difference")
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit, "fdloc"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
@@ -68,7 +79,14 @@ def main(commit="3181c9d", *names):
             ]
             new, old = np.median([[each["seconds"] for each in turn] for turn in turns], axis=0)
             difference = abs(turns[0][0]["value"] / turns[0][1]["value"] - 1)
-            row(name, f"{new:.3g} s", f"{old:.3g} s", f"{new / old:.2f}", f"{difference:.0e}")
+            row(
+                name,
+                f"{new:.3g} s",
+                f"{turns[0][0]['gb']:.2f} GB",
+                f"{old:.3g} s",
+                f"{new / old:.2f}",
+                f"{difference:.0e}",
+            )
 
 
 if __name__ == "__main__":

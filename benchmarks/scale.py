@@ -7,14 +7,8 @@ oracle finds that eigenvalue on a cut-out around the well.
 import numpy as np
 from harness import header, isolated, oracle, row, timed, warm_up
 
-SIZES = [
-    (2, 9, 2),
-    (2, 10, 2),
-    (2, 11, 2),
-    (2, 12, 2),
-    (3, 6, 1),
-    (3, 7, 1),
-]  # dim, level, refinements
+# The dimension, the level and the refinements. The largest in 2D is certified too.
+SIZES = [(2, 10, 2), (2, 12, 2), (2, 14, 2), (3, 6, 1), (3, 7, 1), (3, 8, 1)]
 
 
 def planted(dim, level):
@@ -33,8 +27,11 @@ def run(dim, level, refinements):
 
     warm_up(dim)
     values = planted(dim, level)[0]
-    states, seconds = timed(lambda: fdloc.eigenstates(fdloc.Problem(values, refinements)))
-    return {"lowest": states.eigenvalues[0], "seconds": seconds, "route": states.route}
+    states, seconds = timed(
+        lambda: fdloc.eigenstates(fdloc.Problem(values, refinements), certify=level > 12)
+    )
+    route = states.route + ", certified" * states.certified
+    return {"lowest": states.eigenvalues[0], "seconds": seconds, "route": route}
 
 
 def main():

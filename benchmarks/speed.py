@@ -1,4 +1,4 @@
-"""fdloc beside SLEPc's two best set-ups and SciPy's eigsh, on one core each.
+"""fdloc beside SLEPc's two best set-ups, SciPy's eigsh, and PRIMME if it is installed, on one core each.
 
 Usage: python benchmarks/speed.py [CASE[:COUNT]...]
 
@@ -8,6 +8,7 @@ A peer is stopped once it has taken longer than one that reached the same eigenv
 
 import signal
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 from harness import case, header, isolated, row, timed, warm_up
@@ -20,8 +21,10 @@ CASES = [
     "uniform-2d:128",
     "periodic",
     "weak",
+    "medium",
+    "medium-neumann",
 ]
-PEERS = ("davidson", "cholmod", "eigsh")
+PEERS = ("primme",) * bool(find_spec("primme")) + ("davidson", "cholmod", "eigsh")
 LONGEST = 300  # seconds for any peer
 
 
@@ -32,7 +35,7 @@ def run_fdloc(name, count):
     warm_up(data["values"].ndim)
 
     def solve():
-        problem = fdloc.Problem(data["values"], data["refinements"])
+        problem = fdloc.Problem(data["values"], data["refinements"], **data.get("options", {}))
         return fdloc.eigenstates(problem, count).eigenvalues
 
     values, seconds = timed(solve, 3 if count < 100 else 1)
@@ -42,7 +45,8 @@ def run_fdloc(name, count):
 def run_certified(name, count):
     import fdloc
 
-    problem = fdloc.Problem(case(name)["values"], case(name)["refinements"])
+    data = case(name)
+    problem = fdloc.Problem(data["values"], data["refinements"], **data.get("options", {}))
     return {"values": fdloc.eigenstates(problem, count, tol=1e-12, certify=True).eigenvalues}
 
 
@@ -50,7 +54,10 @@ def run_peer(peer, name, count, limit):
     import peers
 
     data = case(name)
-    return limited(peers.prepare(peer, data["values"], data["refinements"], count), count, limit)
+    solve = peers.prepare(
+        peer, data["values"], data["refinements"], count, **data.get("options", {})
+    )
+    return limited(solve, count, limit)
 
 
 def limited(solve, count, limit):

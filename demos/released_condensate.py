@@ -45,7 +45,7 @@ def main(level=12, duration=2500, draws=2):
         xlabel=r"$x / \sigma$",
         ylabel="density",
         ylim=(1e-7, 3e-2),
-        xlim=(-0.8 * duration, 0.8 * duration),
+        xlim=(-0.55 * duration, 0.55 * duration),
     )
     right.legend(fontsize="small", loc="upper left")
     plots.save(figure, "released_condensate.png")

@@ -43,9 +43,12 @@ void combine(long m, long n, long size, const real *c, real *x) {
       UNROLLED(int b = 0; b < 4; b++) row[b] = MIN(j + b, n - 1);
       for (long k = 0; k < whole; k += 3 * LANES) {
         lanes sums[4][3] = {{{0}}};
-        for (long i = 0; i < m; i++)
+        const real *next = x + first + CHUNK / 2 + k + (j ? 2 * LANES : 0);
+        for (long i = 0; i < m; i++) {
+          __builtin_prefetch(next + i * size, 1, 2); /* or the next copy would wait for memory */
           UNROLLED(int b = 0; b < 4; b++) UNROLLED(int a = 0; a < 3; a++)
             sums[b][a] += c[i * n + row[b]] * AT(copy[i] + k + LANES * a);
+        }
         UNROLLED(int b = 0; b < 4; b++) UNROLLED(int a = 0; a < 3; a++)
           AT(x + row[b] * size + first + k + LANES * a) =
               sums[b][a] + c[m * n + row[b]] * AT(copy[row[b]] + k + LANES * a);

@@ -7,6 +7,7 @@ constant holds it with the weight ∫φ/∫φ², which makes a peak of at least 
 other states could cancel that peak.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -26,7 +27,7 @@ _RESOLUTION = 0.02  # of the height: states this far above the energy get the fu
 _TOP = 5.4  # over h²: the energy that the smoother takes for the top of the spectrum, for Q1
 _MOST_SWEEPS = 250  # a tenth of what a global iteration costs
 _TILE = 2**24  # nodes of each rank, without the overlap
-_MOST_MARKED = 0.1  # of the cells
+_MOST_MARKED = 0.25  # of the cells
 
 
 def _sweeps(lattice: Lattice, energy: float) -> int:
@@ -61,7 +62,7 @@ def _filtered(
             grid.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
         axes = zip(tile, around.window, lattice.shape, strict=True)
         core = np.ix_(*((np.array(own) - outer.start) % n for own, outer, n in axes))
-        yield np.ravel_multi_index(np.ix_(*tile), lattice.shape).ravel(), peaks[core].ravel()
+        yield np.ravel_multi_index(np.ix_(*tile), lattice.shape), peaks[core]
 
 
 def _cell_maxima(grid: Grid, x: Array, per_cell: int) -> Array:
@@ -85,9 +86,12 @@ def _margins(lattice: Lattice, energy: float) -> Array:
 
 def deepest(lattice: Lattice, energy: float, count: int, comm: MPI.Comm) -> list[Window]:
     """Up to `count` disjoint windows around the wells that lie farthest below an energy."""
-    most, found = count * 12**lattice.box.dim, []
+    most, found = 30 * count, []
     for cells, values in _filtered(lattice, energy, _sweeps(lattice, energy) // 2, comm):
-        found.append((cells[best := highest(values, most)], values[best]))
+        peaks = np.ones(values.shape, bool)
+        for axis, step in itertools.product(range(values.ndim), (-1, 1)):
+            peaks &= values >= np.roll(values, step, axis)
+        found.append((cells[peaks][best := highest(values[peaks], most)], values[peaks][best]))
     cells, values = map(np.concatenate, zip(*found, strict=True))
     best = highest(values, most)
     places = np.array(np.unravel_index(cells[best], lattice.shape), np.int32)
@@ -100,7 +104,7 @@ def filtered_wells(lattice: Lattice, energy: float, comm: MPI.Comm) -> list[Wind
     found = []
     for cells, values in _filtered(lattice, energy, _sweeps(lattice, energy), comm):
         found.append(cells[values > margins.FILTER_PEAK])
-        if comm.bcast(len(found[-1]) > _MOST_MARKED * len(cells)):
+        if comm.bcast(len(found[-1]) > _MOST_MARKED * cells.size):
             return None
     marked, wide = comm.bcast(np.concatenate(found)), _margins(lattice, energy).tolist()
     hulls = map(enclosing, components(lattice.shape, lattice.periodic, marked, marked))

@@ -138,15 +138,19 @@ class _Iteration:
     def settle(self) -> None:
         """Iterate until the Ritz values are good enough to start a finer mesh from."""
         count, width = self._task.count, len(self.block.values)
-        moving = np.ones(width, bool)
+        # A narrow band looks settled long before it is, and a small mesh is the place to find out.
+        moving, share = (
+            np.ones(width, bool),
+            _SETTLED / (30 if self._system.unknowns < _SMALL else 1),
+        )
         for _ in range(60):
             before = self.block.values
             self._step(moving, moving)
             values = self.block.values
             gap = np.maximum(values[-1] - values, values[-1] - values[count - 1])
-            if (before - values < _SETTLED * gap)[: count + (width - count + 1) // 2].all():
+            if (before - values < share * gap)[: count + (width - count + 1) // 2].all():
                 break
-            moving = before - values >= 0.1 * _SETTLED * gap
+            moving = before - values >= 0.1 * share * gap
         self.block.refresh(keep_directions=False)  # which is dearer on the finer mesh
 
     def resume(self, progress: "_Progress") -> None:

@@ -123,7 +123,8 @@ class LowestStates:
         low = set(distinct[pool.values[distinct] < self.level + lift].tolist())
 
         def refine(k: int) -> LocalStates:
-            limit = pool.values[own[k]].max() + lift if self.crowded else math.inf
+            # Higher states cannot creep in. Only in a crowd do they speed the iteration up.
+            limit = pool.values[own[k]].max() + lift * (1 if self.crowded else 0.1)
             near = (j for j in pool.touching(windows[k]) if j in low and j not in own[k])
             others = [j for j in near if pool.values[j] < limit]
             return converge(
