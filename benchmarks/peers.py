@@ -94,11 +94,11 @@ def _primme(A, M, prolongations, count):
 
     a, m, inverse = map(operator, (matrices[0].mult, matrices[1].mult, pc.apply))
     options = {"which": "SA", "method": "PRIMME_DEFAULT_MIN_MATVECS", "return_eigenvectors": False}
-    # Its own test is against the norm of A. This one is Kato and Temple's, for gaps of 0.1 %.
+    # Its own test is against the norm of A. This one is Kato and Temple's, for a gap like λ/4.
     weight = M.sum() / M.shape[0]
 
     def converged(value, vector, residual):
-        return residual < 3e-6 * value * weight**0.5
+        return residual < 5e-5 * value * weight**0.5
 
     return lambda: primme.eigsh(a, count, m, OPinv=inverse, convtest=converged, **options)
 

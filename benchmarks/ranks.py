@@ -19,8 +19,12 @@ from scale import planted
 
 # Launches, and the turns in each.
 TURNS = {
-    "speckle-3d-level6": (2, 4),
+    "speckle-3d-level6": (1, 3),
     "planted-3d-level7": (1, 3),
+    "checkerboard-3d-level7": (1, 3),
+    "condensate-1024²": (1, 3),
+    "states-200": (1, 3),
+    "packet": (1, 3),
     "ensemble-of-40": (1, 3),
 }
 
@@ -39,7 +43,21 @@ def job(name):
 
     if name == "ensemble-of-40":
         return lambda comm: ensemble(lambda k: fdloc.potentials.uniform(2, 7, seed=k), 40, comm)
-    if name.startswith("planted"):
+    if name == "condensate-1024²":
+        potential = fdloc.potentials.uniform(2, 10, seed=0)
+        return lambda comm: fdloc.ground_state(fdloc.Problem(potential, 1, comm=comm), 100)
+    if name == "states-200":
+        potential = fdloc.potentials.uniform(2, 10, seed=0)
+        return lambda comm: fdloc.eigenstates(fdloc.Problem(potential, comm=comm), 200)
+    if name == "packet":
+        line = np.exp(-(np.linspace(-64, 64, 513) ** 2) / 36)
+        values, packet = case("uniform-2d")["values"], np.outer(line, line)
+        return lambda comm: fdloc.evolve(
+            fdloc.Problem(values, comm=comm), packet, 20 / 128**2, tol=1e-6
+        )
+    if name == "checkerboard-3d-level7":
+        data = {"values": fdloc.potentials.checkerboard(3, 7, seed=0), "refinements": 1}
+    elif name.startswith("planted"):
         dim, level = int(name[8]), int(name.partition("level")[2])
         data = {"values": planted(dim, level)[0], "refinements": 4 - dim}
     else:

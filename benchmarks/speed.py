@@ -1,4 +1,4 @@
-"""fdloc beside SLEPc's two best set-ups, SciPy's eigsh, and PRIMME if it is installed, on one core each.
+"""fdloc beside SLEPc's two best set-ups, SciPy's eigsh and PRIMME, if installed, on one core each.
 
 Usage: python benchmarks/speed.py [CASE[:COUNT]...]
 

@@ -13,11 +13,11 @@ def unknowns(problem, array, values=None):
     for cell in np.argwhere(values == np.inf) if values is not None else ():
         free[tuple(slice(k * per_cell, (k + 1) * per_cell + 1) for k in cell)] = False
     for kind in np.broadcast_to(problem.boundary, problem.dim):
-        n = (len(array) - 1) // degree
-        even = np.linspace(0, n, len(array)).clip(1e-14)
-        array = np.linalg.solve(
-            tensor.nodal_functions(np.arange(n + 1.0), degree, even), array.reshape(len(array), -1)
-        ).reshape(array.shape)
+        if degree > 2:
+            edges = np.arange((len(array) - 1) // degree + 1.0)
+            even = np.linspace(1e-14, edges[-1], len(array))
+            nodal = tensor.nodal_functions(edges, degree, even)
+            array = np.linalg.solve(nodal, array.reshape(len(array), -1)).reshape(array.shape)
         if kind == "periodic":
             free[0] &= free[-1]
         own = {"dirichlet": slice(1, -1), "periodic": slice(-1), "neumann": slice(None)}[kind]

@@ -10,6 +10,8 @@ import numpy as np
 import oracle
 import scipy.linalg
 import scipy.special
+import tensor
+from dense_dynamics import unknowns
 
 import fdloc
 from fdloc.systems.snapshot import snapshot_of
@@ -72,6 +74,20 @@ def checked_error(states, values, formula=None):
         scale = np.minimum(np.maximum(found - lowest, kinetic), scale + kinetic)
     scale = np.maximum(scale, 1e-3 / max(box.lengths) ** 2)
     return oracle.error_by_inertia(A, M, found, vectors.T, scale)
+
+
+def checked_error_in_a_medium(states, values, formula, **more):
+    """The same with a, ρ and any boundary."""
+    problem, found = states.problem, states.eigenvalues
+    place = problem.degree, problem.refinements, problem.box.lengths, problem.box.origin
+    A, M, *_ = tensor.discretize(values, *place, formula, **more)
+    vectors = np.array([unknowns(problem, states.array(k), values) for k in range(len(found))]).T
+    scale = np.abs(found)
+    if (lowest := np.min(A.sum(1) / M.sum(1))) < 0:
+        laplacian = tensor.discretize(np.where(values == np.inf, values, 0), *place, **more)[0]
+        kinetic = np.sum(vectors * (laplacian @ vectors), axis=0)
+        scale = np.minimum(np.maximum(found - lowest, kinetic), scale + kinetic)
+    return oracle.error_by_inertia(A, M, found, vectors, scale)
 
 
 class InNumpy:

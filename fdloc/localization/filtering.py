@@ -75,7 +75,7 @@ def _cell_maxima(grid: Grid, x: Array, per_cell: int) -> Array:
         for k in range(1, per_cell):
             values = np.maximum(values, line[k::per_cell])
         values = values.swapaxes(0, axis)
-    return np.nan_to_num(values, nan=np.finfo(np.float32).max)
+    return np.nan_to_num(values, nan=float(np.finfo(np.float32).max))
 
 
 def _margins(lattice: Lattice, energy: float) -> Array:

@@ -86,7 +86,7 @@ def test_values_are_a_read_only_copy():
         (lambda: Problem(np.ones(4), refinements=-1), ValueError, "refinements"),
         (lambda: Problem(np.ones(4), refinements=1.5), TypeError, "refinements"),
         (lambda: Problem(np.ones((64, 64)), refinements=14), MemoryError, "memory"),
-        (lambda: Problem(np.ones(4), boundary="neumann"), ValueError, "boundary"),
+        (lambda: Problem(np.ones(4), boundary="robin"), ValueError, "boundary"),
         (lambda: Problem(lambda x: x[0]), ValueError, "domain"),
         (lambda: Problem(np.ones(4), domain=Box((4, 4))), ValueError, "1D"),
         (lambda: Problem(np.ones(4), domain=Box(6)), ValueError, "multiples"),

@@ -120,6 +120,23 @@ def test_samples_of_format_2():
     assert fd.norm(fd.grad(on_mesh.functions[1])) == pytest.approx(2)
 
 
+def test_samples_of_format_3():
+    """Nor these."""
+    medium, run, density = (
+        fdloc.load(SAMPLES.with_name("format-3") / f"{name}.h5")
+        for name in ("medium", "evolution", "density")
+    )
+    assert medium.eigenvalues == pytest.approx([3, 6])
+    assert medium.problem.boundary == ("neumann", "dirichlet")
+    assert eigenstates(medium.problem, 2).eigenvalues == pytest.approx([3, 6])
+    assert medium.inverse_participation_ratios[0] == pytest.approx(1.5 / np.pi**2, rel=1e-4)
+    sine = (2 / np.pi) ** 0.5 * np.sin(np.linspace(0, np.pi, 33))
+    for k, time in enumerate((0, 0.5, 2)):
+        assert run.array(k) == pytest.approx(np.exp(-1j * time) * sine, abs=1e-6)
+    assert run.norms == pytest.approx(np.ones(3))
+    assert density.values == pytest.approx(np.exp([-0.5, 0, -2]) * (2 / np.pi) ** 0.5)
+
+
 def test_an_ensemble_of_format_1_is_resumed(tmp_path):
     def draw(seed):
         return potentials.uniform(1, 4, seed=seed) + (lambda x: 300 * x[0] ** 2)

@@ -307,6 +307,12 @@ def test_an_ensemble_averages_the_widths(tmp_path):
         fdloc.ensemble(draw, 1, tmp_path / "b.csv", times=[1])
 
 
+@pytest.mark.parallel(8)
+def test_on_eight_ranks():
+    for seed in (1, 3):
+        check_odd(seed, MPI.COMM_WORLD)
+
+
 @pytest.mark.parallel([2, 3])
 def test_on_several_ranks():
     for seed in (0, 1, 3, 6, 12, 15, 21, 24):

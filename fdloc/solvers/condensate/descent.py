@@ -150,7 +150,7 @@ class Descent:
                 return self.descend()  # further, if the gap has turned out smaller
             logger.info("leaving an excited state of energy %.10g", self.state.energy)
             excited = self.state
-            self._rotate(lower)
+            self._rotate(lower, beyond=True)
             self.state.record("recovery")
         return False
 
@@ -221,8 +221,11 @@ class Descent:
         self._normal = self._precondition(state.mu[None] / self._root_mass)[0]  # off the sphere
         return True
 
-    def _rotate(self, p: Array) -> Array:
-        """Move to the lowest energy on the great circle along p, which becomes its tangent."""
+    def _rotate(self, p: Array, beyond: bool = False) -> Array:
+        """Move to a minimum of the energy on the great circle along p, which becomes its tangent.
+
+        One that lies very near will do, unless the lowest may lie `beyond` a barrier.
+        """
         system, state, delta = self._system, self.state, self._goal.delta
         (ap,), (mp,) = system.apply(_add(p, -_dot(system, p, state.mu), state.u)[None])
         norm = math.sqrt(_dot(system, p, mp))
@@ -232,7 +235,7 @@ class Descent:
         # With t = tan(angle), the energy changes by change(t)/(1 + t²)².
         slope = _dot(system, p, state.r) / norm
         change = [0.0, slope, (state.quadratic + pp) / 2 + 1.5 * delta * q2 - 2 * state.energy]
-        if abs(slope) < 2 * _SMALL_TURN * change[2]:
+        if not beyond and abs(slope) < 2 * _SMALL_TURN * change[2]:
             best = -slope / (2 * change[2])
         else:
             cubic = system.interaction(p / norm, p[None])[0] / norm

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import count as naturals
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from fdloc.model.problem import require_unknowns
 from fdloc.runtime.arrays import Array, Block
 from fdloc.solvers.eigen.inertia import global_counter, missing_states
 from fdloc.solvers.eigen.solution import Solution, Task
+from fdloc.systems.stencil.band import with_band
 from fdloc.systems.stencil.system import StencilSystem
 from fdloc.systems.system import System, filling
 
@@ -29,6 +30,8 @@ _SMALL = 20_000  # unknowns, up to which single precision saves too little
 _FLOOR = 10  # times the rounding of a vector: the most that a wide block's rounding adds up to
 _MAX_STEPS = 2000
 _REVIEW = 15  # steps between two looks at the rate of convergence
+_BAND = 12  # steps, after which the block may show a narrow band
+_NARROW = 0.02  # of its height: the width of such a block
 _SETTLED = 0.03  # a coarse Ritz value has settled if a step moves it by this share of its gap
 
 Start = Callable[[], Block | None]
@@ -69,7 +72,8 @@ class _Progress(NamedTuple):
     steps: int
     whole: bool
     shift: float
-    precondition: Preconditioner | None
+    cycle: Preconditioner | None
+    narrow: bool
 
 
 class _Iteration:
@@ -79,7 +83,10 @@ class _Iteration:
         self._system, self._task, self.stage = system, task, stage
         self._seeds: Iterator[int] = naturals()
         self._steps, self._shift = 0, -math.inf
-        self._precondition: Preconditioner
+        self._cycle: Preconditioner
+        self._banded: tuple[int, Preconditioner] | None = None
+        self.narrow = False
+        """Whether the states seem to lie in a narrow band."""
         self._widest = 2 * task.count + 100
         width, values = _width(system, task), None
         if start is None:
@@ -87,7 +94,7 @@ class _Iteration:
         self.whole = False
         """Whether a search for further states has come up empty."""
         if start is None:
-            self._shift, self._precondition = system.floor, system.preconditioner(system.floor)
+            self._shift, self._cycle = system.floor, system.preconditioner(system.floor)
             start = self._noise(width)
         self.block = Lobpcg(system, start, values)
         while (lacking := width - len(self.block.values)) > 0:
@@ -156,8 +163,24 @@ class _Iteration:
     def resume(self, progress: "_Progress") -> None:
         """Go on where an iteration on the same grid has stopped."""
         self._seeds, self._steps, self.whole = progress.seeds, progress.steps, progress.whole
-        if progress.precondition is not None:
-            self._shift, self._precondition = progress.shift, progress.precondition
+        self.narrow = progress.narrow
+        if progress.cycle is not None:
+            self._shift, self._cycle = progress.shift, progress.cycle
+
+    @property
+    def _precondition(self) -> Preconditioner:
+        """The cycle or the factorization, in a narrow band with a level that follows the block."""
+        system = self._system
+        linear = isinstance(system, StencilSystem) and system.grid.degree == 1
+        if not (self.narrow and linear) or self.stage == "direct":
+            return self._cycle
+        if self._banded is None or self._steps >= self._banded[0] + 4:
+            values, given = self.block.values, cast(StencilSystem, system)
+            gap = max(
+                values[0] - self._shift, 0.3 * (values[-1] - values[0]), self._task.scale.least
+            )
+            self._banded = self._steps, with_band(given, self._cycle, self.block.x[0], float(gap))
+        return self._banded[1]
 
     def _finished(self) -> bool:
         """Whether pairs that meet their targets need no refresh."""
@@ -196,13 +219,17 @@ class _Iteration:
             return None, None
         iteration = _Iteration(coarser, self._task, None, "coarse")
         iteration.settle()
+        self.narrow = iteration.narrow
         return self._system.prolong(coarser, iteration.block.x), iteration.block.values
 
     def _step(self, unconverged: Array, active: Array) -> None:
         self._update_shift(int(unconverged.argmax()))
         self.block.step(self._precondition, active)
         self._steps += 1
-        self._task.record(self.stage, self.block.values, len(self.block.values))
+        values = self.block.values
+        width, height = values[-1] - values[0], values[0] - self._system.floor
+        self.narrow |= bool(self._steps > _BAND and width < _NARROW * height)
+        self._task.record(self.stage, values, len(values))
 
     def _tol(self) -> float:
         """The task's tolerance, or a tighter one if that cannot tell the states from noise."""
@@ -237,10 +264,10 @@ class _Iteration:
             if not values[first] - 8 * reach < self._shift < values[first]:
                 self._factorize(shift, float(distance))
         elif not shift - 0.5 * reach < self._shift < shift + 0.2 * reach:
-            spare = self._precondition if self._shift > -math.inf else None
+            spare = self._cycle if self._shift > -math.inf else None
             filled = filling(system, self.block.x, values, shift)
-            self._precondition = system.preconditioner(shift, filled, spare)
-            self._shift = shift
+            self._cycle = system.preconditioner(shift, filled, spare)
+            self._shift, self._banded = shift, None
 
     def _accelerate(self, remaining: float) -> bool:
         """Turn to a factorization, or widen a block that ends inside a cluster. True if it did."""
@@ -259,7 +286,7 @@ class _Iteration:
         """Factorize at `shift`, or lower if the inertia shows states that the block lacks."""
         while (factor := Factor(self._system, shift)).below > np.sum(self.block.values < shift):
             shift, step = shift - 4 * step, 8 * step
-        self._shift, self._precondition = shift, factor
+        self._shift, self._cycle = shift, factor
 
     def _widen(self, vectors: Block) -> None:
         reserve(self._system, len(self.block.values) + len(vectors))
@@ -271,7 +298,7 @@ class _Iteration:
         """Random functions, smoothed unless that could make them dependent."""
         x = random_block(self._system, vectors, next(self._seeds))
         rough = self.stage == "direct" or 8 * vectors > self._system.unknowns
-        return x if rough else self._precondition(x, out=x)
+        return x if rough else self._cycle(x, out=x)
 
 
 class _SingleIteration(_Iteration):
@@ -292,8 +319,8 @@ class _SingleIteration(_Iteration):
         start = self.block.x.copy()
         del self.block
         double = _Iteration(system, self._task, start, "global")
-        cycle = self._precondition if self._shift > -math.inf else None
-        double.resume(_Progress(self._seeds, self._steps, whole, self._shift, cycle))
+        cycle = self._cycle if self._shift > -math.inf else None
+        double.resume(_Progress(self._seeds, self._steps, whole, self._shift, cycle, self.narrow))
         self._task.record(double.stage, double.block.values, len(double.block.values))
         return double
 

@@ -139,7 +139,7 @@ class StencilLevel:
         self._layout.wrap(x)
 
 
-def _averaged(values: Array, shape: tuple[int, ...]) -> Array:
+def averaged(values: Array, shape: tuple[int, ...]) -> Array:
     """Cell averages on a grid with fewer cells, which need not be nested."""
     for axis, (n, m) in enumerate(zip(values.shape, shape, strict=True)):
         values = values.swapaxes(0, axis)
@@ -175,7 +175,7 @@ def _coarsened(grid: Grid) -> Grid | None:
     ranks = grid.comm.size
     shared = shape[0] % ranks == 0 and cells[0] % shape[0] == 0 and shape[0] >= 2 * ranks
     comm = grid.comm if shared and math.prod(shape) > _SHARED else MPI.COMM_SELF
-    parts = [Part(_averaged(each, shape) if each.ndim else each) for each in (values, diffusion)]
+    parts = [Part(averaged(each, shape) if each.ndim else each) for each in (values, diffusion)]
     return Grid(parts[0], spacing, 0, grid.periodic, grid.natural, comm, parts[1])
 
 

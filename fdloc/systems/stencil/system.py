@@ -213,12 +213,12 @@ class StencilSystem:
         if density is None:
             return self.grid
         weight = self.lattice.medium.weight
-        added = self._cell_means(density) * (
+        added = self.cell_means(density) * (
             weight.constant or cut(weight.typical, self.lattice.window)
         )
         return replace(self.grid, potential=self.grid.potential + Part(added))
 
-    def _cell_means(self, nodal: Array) -> Array:
+    def cell_means(self, nodal: Array) -> Array:
         """The mean of a function on each ε-cell of the lattice, on every rank."""
         means = self.layout.view(nodal.copy())
         self.layout.fill(means)

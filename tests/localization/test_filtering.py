@@ -1,0 +1,70 @@
+"""The filter's wells, and the solves that rest on them, against inertia counts."""
+
+import numpy as np
+import odd
+import pytest
+from mpi4py import MPI
+from rerouting import force_filter
+
+import fdloc
+from fdloc.localization import filtering
+from fdloc.solvers.condensate import minimize
+from fdloc.solvers.eigen import windows as eigen
+from fdloc.solvers.eigen.extended import solve_extended
+from fdloc.systems.snapshot import snapshot_of
+
+
+@pytest.fixture
+def filtered(monkeypatch):
+    return force_filter(monkeypatch.setattr)
+
+
+def test_odd_problems(filtered):
+    routes = []
+    for seed in (1, 2, 5, 6, 10, 11, 12, 15, 17, 21, 23, 26):
+        case = odd.draw(seed, 16_000, general=seed % 2 == 0)
+        states = fdloc.eigenstates(case.problem, 3)
+        slack = 1e-8 * ((top := states.eigenvalues[-1]) - min(case.floor, 0))
+        assert case.count(top - slack) < 3 <= case.count(top + slack), seed
+        routes.append(states.route)
+    assert routes.count("windows") >= 4 and len(filtered) >= 4
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+def test_tiles_and_ranks_do_not_change_the_wells(boundary, monkeypatch):
+    problem = fdloc.Problem(fdloc.potentials.checkerboard(2, 8, seed=0), 0, boundary=boundary)
+    states, lattice = fdloc.eigenstates(problem, 4, certify=True), snapshot_of(problem).lattice
+    whole = filtering.filtered_wells(lattice, states.eigenvalues[-1], MPI.COMM_SELF)
+    monkeypatch.setattr(filtering, "_TILE", 1)
+    assert set(filtering.filtered_wells(lattice, states.eigenvalues[-1], MPI.COMM_WORLD)) == set(
+        whole
+    )
+    assert len(whole) <= 8
+    for cell in (states.centres * 256).astype(int):
+        assert any(
+            all((k - own.start) % 256 < len(own) for k, own in zip(cell, each, strict=True))
+            for each in whole
+        )
+
+
+def test_weakly_localized_states_in_3d(filtered):
+    problem = fdloc.Problem(fdloc.potentials.checkerboard(3, 6, seed=0, beta=20 * 4**6), 0)
+    found = fdloc.eigenstates(problem, 2)
+    whole = eigen.Task(2, 1e-9, (snapshot := snapshot_of(problem)).scale)
+    assert found.route == "windows" and filtered
+    assert found.eigenvalues == pytest.approx(
+        solve_extended(snapshot.system, whole).values, rel=1e-8
+    )
+
+
+def test_a_condensate_on_windows_that_overlap(filtered, monkeypatch):
+    problem = fdloc.Problem(fdloc.potentials.uniform(2, 8, seed=1, beta=12 * 4**8), 1)
+    state = fdloc.ground_state(problem, 25)
+    covered = np.zeros(state.array().shape, int)
+    for patch in state._fields.patches:
+        covered[np.ix_(*patch.nodes)] += 1
+    assert state.route == "windows" and covered.max() > 1
+    assert fdloc.overlaps(state, state) == pytest.approx(1, abs=1e-12)
+    monkeypatch.setattr(minimize, "localize", lambda *given: None)
+    assert state.energy == pytest.approx(fdloc.ground_state(problem, 25).energy, rel=1e-8)
