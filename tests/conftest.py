@@ -25,8 +25,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def pytest_configure():
-    """Starting MPI leaves variables behind Python's back that make a child's mpiexec fail."""
+def keep_to_own_cores(worker, workers):
+    """Ranks that share a core with another worker lose a time slice at every message."""
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, cores[worker::workers] or cores)
+    os.environ["OMPI_MCA_hwloc_base_binding_policy"] = "none"  # Open MPI 4
+    os.environ["PRTE_MCA_hwloc_default_binding_policy"] = "none"  # Open MPI 5
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        worker = config.workerinput
+        keep_to_own_cores(int(worker["workerid"][2:]), worker["workercount"])
+    # Starting MPI leaves variables behind Python's back that make a child's mpiexec fail.
     importlib.import_module("mpi4py.MPI")
     for entry in subprocess.check_output(["env", "-0"]).split(b"\0"):
         if (name := entry.partition(b"=")[0]) and name not in os.environb:

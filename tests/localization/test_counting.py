@@ -15,13 +15,16 @@ from fdloc.solvers.eigen.solution import Solution, Task
 from fdloc.systems.snapshot import snapshot_of
 
 
-@pytest.mark.parametrize("first", range(0, 70, 35))
-def test_the_bound_is_never_too_low_and_ends_exact(first, monkeypatch):
+@pytest.mark.parametrize(
+    ("seeds", "unknowns", "general", "least"),
+    [(range(35), 4000, False, 12), (range(35, 70), 4000, False, 12), (range(30), 3000, True, 8)],
+)
+def test_the_bound_is_never_too_low_and_ends_exact(seeds, unknowns, general, least, monkeypatch):
     """Told of more states than there can be, the count stops at its first and roughest bound."""
     monkeypatch.setattr(counting, "_OVERHEAD", 0)
     local = 0
-    for seed in range(first, first + 35):
-        case, random = odd.draw(seed, 4000), np.random.default_rng(seed)
+    for seed in seeds:
+        case, random = odd.draw(seed, unknowns, general=general), np.random.default_rng(seed)
         lattice, energy = snapshot_of(case.problem).lattice, case.energy_with(2, random)
         monkeypatch.setattr(counting, "_FIRST_RIM", random.choice([0.999, 0.5, 0.1]))
         many, true = np.zeros((10**4, case.problem.dim), int), case.count(energy)
@@ -30,7 +33,7 @@ def test_the_bound_is_never_too_low_and_ends_exact(first, monkeypatch):
         if exact := counting.local_count(lattice, energy, MPI.COMM_SELF):
             assert exact.most == true, seed
             local += 1
-    assert local >= 12
+    assert local >= least
 
 
 @pytest.mark.parametrize("seed", range(10))

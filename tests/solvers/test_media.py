@@ -10,9 +10,7 @@ from reference import both
 
 import fdloc
 from fdloc import Box, Potential, Problem, count_states, eigenstates, ground_state, overlaps
-from fdloc.localization import counting
 from fdloc.solvers.eigen.windows import LowestStates
-from fdloc.systems.snapshot import snapshot_of
 
 
 def medium(shape, contrast=4.0, seed=0, height=20.0):
@@ -87,22 +85,6 @@ def test_windows_with_a_well_on_a_neumann_wall(shape, degree, contrast, boundary
     assert contrast > 10 or states.history[-1].stage == "local count"
     assert states.eigenvalues == pytest.approx(exact, rel=1e-8) and states.centres[0, 0] < 3
     assert overlaps(states, states) == pytest.approx(np.eye(3), abs=1e-12)
-
-
-def test_the_local_count_is_never_too_low_and_ends_exact(monkeypatch):
-    monkeypatch.setattr(counting, "_OVERHEAD", 0)
-    local = 0
-    for seed in range(30):
-        case, random = odd.draw(seed, 3000, general=True), np.random.default_rng(seed)
-        lattice, energy = snapshot_of(case.problem).lattice, case.energy_with(2, random)
-        monkeypatch.setattr(counting, "_FIRST_RIM", random.choice([0.999, 0.5, 0.1]))
-        many, true = np.zeros((10**4, case.problem.dim), int), case.count(energy)
-        if rough := counting.local_count(lattice, energy, MPI.COMM_SELF, many):
-            assert rough.most >= true, seed
-        if exact := counting.local_count(lattice, energy, MPI.COMM_SELF):
-            assert exact.most == true, seed
-            local += 1
-    assert local >= 8
 
 
 @pytest.mark.parametrize("shape", [(4000,), (64, 48), (9, 8, 7)])
