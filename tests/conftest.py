@@ -29,8 +29,8 @@ def keep_to_own_cores(worker, workers):
     """Ranks that share a core with another worker lose a time slice at every message."""
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, cores[worker::workers] or cores)
-    os.environ["OMPI_MCA_hwloc_base_binding_policy"] = "none"  # Open MPI 4
-    os.environ["PRTE_MCA_hwloc_default_binding_policy"] = "none"  # Open MPI 5
+    os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")  # Open MPI 4
+    os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")  # Open MPI 5
 
 
 def pytest_configure(config):
