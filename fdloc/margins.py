@@ -20,6 +20,14 @@ FILTER_PEAK = 0.5
 """The filtered constant marks a well where it exceeds this. A state below the energy gives 1 or
 more, and about 2 in practice."""
 
+FILTER_DEPTH = 2.5
+"""Over dim·a/h², for nodes h apart: the depth of a cell below the energy, beyond which the filter
+marks it unseen. A state on a single node needs 3 for Q1, and 2.5 for Q2."""
+
+FILTER_BARRIER = 3
+"""Over a/h²: the height of a cell above the energy, beyond which the filter marks its neighbours
+below the energy, at degrees above 1. Wells were lost from about 15."""
+
 CONDENSATE_SCREENING = 0.005
 """Wells are screened this share of the height above the chemical potential. That bounds the gap
 of all other wells from below, and lets the chemical potential rise a little as windows change."""

@@ -4,7 +4,8 @@ The envelope bounds the differential equation, from cell norms. In 3D that lies 
 energies by more than the tail of the spectrum is deep. The smoother of A − τM has no such bias: it
 amplifies the states below τ and damps all others. A well's lowest state φ has one sign, so the
 constant holds it with the weight ∫φ/∫φ², which makes a peak of at least 1. This is no bound, as
-other states could cancel that peak.
+other states could cancel that peak. Where the mesh is too coarse for φ to keep its sign, the cells
+count as wells unseen.
 """
 
 import itertools
@@ -18,7 +19,7 @@ from fdloc import margins
 from fdloc.localization.envelope import components
 from fdloc.localization.screening import disjoint, enclosing, highest
 from fdloc.model.lattice import Lattice
-from fdloc.model.windows import Window, even_tiles
+from fdloc.model.windows import Window, cut, even_tiles
 from fdloc.runtime.arrays import Array
 from fdloc.systems.stencil.cycle import smoothed_constant
 from fdloc.systems.stencil.grid import Grid
@@ -45,7 +46,10 @@ def affordable(lattice: Lattice, energy: float) -> bool:
 def _filtered(
     lattice: Lattice, energy: float, sweeps: int, comm: MPI.Comm
 ) -> Iterator[tuple[Array, Array]]:
-    """For one tile after another: its cells' flat numbers, and the largest modulus on each."""
+    """For one tile after another: its cells' flat numbers, and the largest modulus on each.
+
+    That is at least 1 on the cells that the filter cannot judge.
+    """
     dim, per_cell = lattice.box.dim, lattice.per_cell
     overlap = 1 + (sweeps * min(lattice.element.degree, 2) >> lattice.refinements)  # their reach
     side = max((_TILE * comm.size) ** (1 / dim) / per_cell, 2 * overlap)
@@ -60,17 +64,40 @@ def _filtered(
         own[...] = _cell_maxima(grid, np.abs(x, out=x), per_cell)
         if grid.comm.size > 1:
             grid.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+        np.maximum(peaks, _unresolved(around, energy), out=peaks)
         axes = zip(tile, around.window, lattice.shape, strict=True)
         core = np.ix_(*((np.array(own) - outer.start) % n for own, outer, n in axes))
         yield np.ravel_multi_index(np.ix_(*tile), lattice.shape), peaks[core]
 
 
+def _unresolved(lattice: Lattice, energy: float) -> Array:
+    """The cells on which a state below the energy may change its sign from node to node.
+
+    They are so deep that it fits on a single node, or at a higher degree lie beside so high a
+    barrier that it rings there.
+    """
+    medium, window = lattice.medium, lattice.window
+    curvatures = (lattice.per_cell / np.array(lattice.box.spacing)) ** 2
+    a, excess = cut(medium.diffusion.lower, window), medium.excess(window, energy)
+    found = excess < -margins.FILTER_DEPTH * curvatures.sum() * a
+    if lattice.element.degree > 1:
+        barrier = medium.excess(window, energy, guess=True)
+        beside = (barrier > margins.FILTER_BARRIER * curvatures.min() * a) & (barrier < np.inf)
+        for axis in range(beside.ndim):
+            beside |= np.roll(beside, 1, axis) | np.roll(beside, -1, axis)
+        found |= beside & (excess < 0)
+    return np.asarray(found)
+
+
 def _cell_maxima(grid: Grid, x: Array, per_cell: int) -> Array:
-    """Over the nodes of each of this rank's ε-cells, less those on its upper faces."""
+    """Over the nodes of each of this rank's ε-cells, less those that it leaves to the next."""
     values = grid.layout.view(x)[0]
     for axis, (cells, own) in enumerate(zip(grid.own_cells, grid.layout.owned, strict=True)):
         first = cells.start * grid.degree - own.start + 1
-        line = values.swapaxes(0, axis)[first : first + len(cells) * grid.degree]
+        nodes, last = values.swapaxes(0, axis), first + len(cells) * grid.degree
+        line = nodes[first:last]
+        if own.stop > cells.stop * grid.degree:  # a Neumann wall, which has no next cell
+            line[-1] = np.maximum(line[-1], nodes[last])
         values = line[::per_cell]
         for k in range(1, per_cell):
             values = np.maximum(values, line[k::per_cell])

@@ -3,6 +3,8 @@
 import numpy as np
 import odd
 import pytest
+import scipy.sparse.linalg as sla
+import tensor
 from mpi4py import MPI
 from rerouting import force_filter
 
@@ -28,6 +30,41 @@ def test_odd_problems(filtered):
         assert case.count(top - slack) < 3 <= case.count(top + slack), seed
         routes.append(states.route)
     assert routes.count("windows") >= 4 and len(filtered) >= 4
+
+
+@pytest.mark.parametrize(
+    ("shape", "degree", "height"),
+    [((40,), 3, 300.0), ((12, 12), 3, 300.0), ((20, 20), 1, 300.0)],
+)
+def test_a_well_whose_state_changes_its_sign_on_a_coarse_mesh(shape, degree, height):
+    values, middle = np.full(shape, height), shape[0] // 2
+    values[(middle,) * len(shape)] = 0
+    A, M = tensor.discretize(values, degree, 0, shape)[:2]
+    energy = 1.001 * sla.eigsh(A, 1, M, sigma=0)[0][0]
+    lattice = snapshot_of(fdloc.Problem(fdloc.Potential(values, shape), 0, degree=degree)).lattice
+    (window,) = filtering.filtered_wells(lattice, energy, MPI.COMM_SELF)
+    assert all(middle in cells for cells in window)
+
+
+@pytest.mark.parametrize("end", [0, -1])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_state_that_lives_on_a_neumann_wall_alone(axis, end):
+    """Hard walls one cell inside leave only the nodes on the box's face."""
+    values = np.full((40, 40), 2.0)
+    layers = values.swapaxes(0, axis)
+    layers[-2 if end else 1], layers[end, 15:25] = np.inf, -3.0
+    A, M = tensor.discretize(values, 1, 0, values.shape, boundary="neumann")[:2]
+    energy = 0.01 + sla.eigsh(A, 1, M, sigma=-3)[0][0]
+    problem = fdloc.Problem(fdloc.Potential(values, values.shape), 0, boundary="neumann")
+    (window,) = filtering.filtered_wells(snapshot_of(problem).lattice, energy, MPI.COMM_SELF)
+    assert end % 40 in window[axis] and 20 in window[1 - axis]
+
+
+def test_a_narrow_well_just_below_the_last_state(filtered):
+    case = odd.draw(31, 30_000, general=True)
+    states = fdloc.eigenstates(case.problem, 5)
+    assert states.route == "windows" and filtered
+    assert case.count(states.eigenvalues[-1] - 1e-4) == 4
 
 
 @pytest.mark.parallel([1, 3])
