@@ -60,11 +60,12 @@ def test_a_state_that_lives_on_a_neumann_wall_alone(axis, end):
     assert end % 40 in window[axis] and 20 in window[1 - axis]
 
 
-def test_a_narrow_well_just_below_the_last_state(filtered):
-    case = odd.draw(31, 30_000, general=True)
+@pytest.mark.parametrize("seed", [31, 263], ids=["one cell wide", "made by formulas within cells"])
+def test_a_well_just_below_the_last_state(seed, filtered):
+    case = odd.draw(seed, 30_000, general=True)
     states = fdloc.eigenstates(case.problem, 5)
     assert states.route == "windows" and filtered
-    assert case.count(states.eigenvalues[-1] - 1e-4) == 4
+    assert case.count(states.eigenvalues[-1] - 1e-8 * abs(case.floor)) == 4
 
 
 @pytest.mark.parallel([1, 3])

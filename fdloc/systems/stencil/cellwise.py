@@ -229,10 +229,14 @@ class CellOperator:
     def _weighted_samples(self, part: Part) -> Array | None:
         if not self._exact or not part.formulas:
             return None
-        ((factor, detail),), dim = part.formulas, len(self.layout.shape)
-        assert detail.samples is not None
-        weights = factor * self.volume * tensor([gauss(detail.samples.shape[-1])[1]] * dim)
-        return self._grid.on_own_cells(detail.samples).reshape(-1, len(weights)) * weights
+        terms, dim = [], len(self.layout.shape)
+        for factor, detail in part.formulas:
+            assert detail.samples is not None
+            weights = factor * self.volume * tensor([gauss(detail.samples.shape[-1])[1]] * dim)
+            terms.append(
+                self._grid.on_own_cells(detail.samples).reshape(-1, len(weights)) * weights
+            )
+        return reduce(np.add, terms)
 
     def _on_cells(self, part: Part) -> Array:
         return self._grid.own_means(part, formulas=not self._exact).ravel()

@@ -200,7 +200,9 @@ def smoothed_constant(grid: Grid, shift: float, usual: float, sweeps: int, dampi
     It damps all but the lowest part of the positive spectrum by a factor, and amplifies the rest.
     """
     steps = _chebyshev(sweeps, (2 / math.acosh(damping)) ** 2)
-    level = _level(_shifted(grid, shift, usual), None, np.float32, steps)
+    level = _level(grid := _shifted(grid, shift, usual), None, np.float32, steps)
+    if isinstance(level, SchwarzLevel) and any(part.formulas for part in grid.parts):
+        level.use_formulas(grid)
     level.reserve(1)
     return level.smooth(np.zeros((1, grid.layout.size), np.float32), level.constant())
 

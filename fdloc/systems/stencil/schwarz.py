@@ -28,6 +28,7 @@ class SchwarzLevel:
         self, grid: Grid, coarser: Grid | None, dtype: type, sweeps: Sequence[tuple[float, float]]
     ) -> None:
         self._operator = operator = CellOperator(grid, dtype, exact=False)
+        self._applied = operator
         self._layout, self._open, self._sweeps, degree = grid.layout, grid.open, sweeps, grid.degree
         energies, transform = overlapping_modes(degree)
         self._modes: list[Array] = [
@@ -44,6 +45,10 @@ class SchwarzLevel:
         self._coarse_size = 0 if coarser is None else coarser.layout.size
         if coarser is not None:
             self._transfer = CellTransfer(grid, coarser, dtype)
+
+    def use_formulas(self, grid: Grid) -> None:
+        """From now on, take the residuals from the exact operator and not from the cell means."""
+        self._applied = CellOperator(grid, self._operator.dtype)
 
     def reserve(self, vectors: int) -> None:
         """Take new work arrays for so many vectors."""
@@ -69,7 +74,7 @@ class SchwarzLevel:
 
     def coarse_residual(self, b: Block, x: Block) -> Block:
         residual, restricted = self._work[1, : len(b)], self._restricted[: len(b)]
-        self._operator.residual(b, x, residual)
+        self._applied.residual(b, x, residual)
         self._transfer.restrict(residual, restricted)
         return restricted
 
@@ -97,7 +102,7 @@ class SchwarzLevel:
             if first := from_zero and not k:
                 np.multiply(b, self._weights, out=r)
             else:
-                operator.residual(b, x, r)
+                self._applied.residual(b, x, r)
                 r *= self._weights
             new = more[0] if k else x if first and not more else change
             self._layout.fill(r)
