@@ -12,7 +12,7 @@ install:
 	$(call python) -m pip install --quiet . && echo "installed: $$(dirname "$$python")/fdloc"
 
 test:
-	$(call python,test) -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	python=$$(scripts/setup.sh test) && scripts/test.sh "$$python" $(ARGS)
 
 lint:
 	$(call python,lint) -m ruff check . && "$$python" -m ruff format --check . && "$$python" -m mypy \
