@@ -19,7 +19,7 @@ export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy
 unset PYTHONDONTWRITEBYTECODE
 for ranks in "${sizes[@]}"; do
   echo "On $ranks ranks:"
-  one=("$python" -m pytest -x -q -p no:cacheprovider -m "parallel[$ranks]"
+  one=("$python" -m pytest -x -q --color=no -p no:cacheprovider -m "parallel[$ranks]"
     $(grep -rl --include='*.py' 'mark\.parallel' tests | sort))
   mpiexec -n 1 "${one[@]}" : -n $((ranks - 1)) "${one[@]}" -qq --no-header --disable-warnings
 done
