@@ -76,6 +76,11 @@ def test_extended_states_show_the_whole_box(cells, boundary, tmp_path):
         assert limits(axes, min(len(cells), 2)) - (-1, 2) == pytest.approx(0)
 
 
+def test_a_slice_is_named_by_the_height_of_its_middle():
+    figure = eigenstates(Problem(0, 0, domain=Box((4, 4, 3), (4, 4, 3), -2)), 1).plot()
+    assert figure.axes[1].get_title().endswith("$z$ = -0.5")
+
+
 def test_droplets_far_apart_get_a_panel_each():
     corners = [(20, 200), (230, 30), (120, 120)]
     figure = ground_state(Problem(with_wells((256, 256), *corners), 1), 1).plot()

@@ -63,7 +63,8 @@ class Backdrop:
         if grid.dim < 3:
             return ""
         height = grid.origin[2] + (layer + 0.5) * grid.spacing[2]
-        return f" at $z$ = {height:.{max(0, -int(np.floor(np.log10(grid.spacing[2]))))}f}"
+        digits = max(0, -int(np.floor(np.log10(grid.spacing[2] / 2))))
+        return f" at $z$ = {height:z.{digits}f}"
 
     def draw(self, axes: Any, window: Window, layer: int) -> None:
         """Fill the axes with the potential on a window."""
