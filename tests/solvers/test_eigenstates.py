@@ -4,7 +4,7 @@ import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import LINEAR, dense, error, laplace, load, run, system_of
+from reference import LINEAR, checked_error, dense, error, laplace, load, run, system_of
 
 import fdloc
 from fdloc import Box, Problem, eigenstates, potentials
@@ -275,3 +275,11 @@ def test_a_band_whose_gaps_are_a_millionth():
     states = eigenstates(Problem(potential, 2), 3, certify=True)
     exact = oracle.eigenvalues(potential.values, 2, 3)
     assert error(states.eigenvalues, exact, potential.values.min()) < 1e-8
+
+
+def test_a_deep_well_is_not_grown_for_the_error_of_its_survey():
+    values = np.random.default_rng(0).uniform(1, 5 * 4**8, (256, 256))
+    values[100:108, 100:108] = -(4**8)
+    states = fdloc.eigenstates(fdloc.Problem(values, 1), 12)
+    assert max(states._fields.patches[0].values.shape) < 200
+    assert checked_error(states, values) < 1e-8

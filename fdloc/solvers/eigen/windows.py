@@ -184,6 +184,10 @@ class LowestStates:
         above, fall = (pool.values - self._aim.ceiling).clip(0), pool.values - lowest
         shares = np.sqrt(np.divide(above, fall, out=np.zeros_like(fall), where=fall > 0))
         targets = np.maximum(targets, 0.5 * shares * pool.rim)
+        if not self.crowded:
+            # A deep state's rim may show only the survey's error, so it converges before it grows.
+            deep = pool.values < self.level - 0.1 * self._aim.height
+            targets[deep & (pool.inner > 5 * pool.rim)] = np.inf
         # The states of a cut well go their own ways. A window for all would be far larger.
         starts = np.unique(rough if self.crowded else pool.owner[rough], return_index=True)[1]
         self._rough, growing = np.split(rough, starts)[1:], []
