@@ -53,7 +53,8 @@ def products(x: Block, y: Block) -> Array:
             for columns in _columns(x):
                 result += x[:, columns] @ y[:, columns].T
         return result
-    x, y = (np.require(block, x.dtype, ["C", "W"]) for block in (x, y))
+    if not (x.flags.carray and y.flags.carray and x.dtype == y.dtype):
+        x, y = (np.require(block, x.dtype, ["C", "W"]) for block in (x, y))
     _kernels(x.dtype).products(len(x), len(y), x.shape[1], address(x), address(y), address(result))
     return result
 

@@ -21,6 +21,7 @@ from fdloc.runtime.cache import cached
 
 _FLAGS = ["-O3", "-fopenmp-simd", "-fno-signed-zeros", "-fno-trapping-math", "-fPIC", "-shared"]
 _HEADER = Path(__file__).with_name("common.h")
+_first_byte: Any = ctypes.c_char.from_buffer
 _TYPES = {"p": ctypes.c_void_p, "l": ctypes.c_long, "d": ctypes.c_double}
 
 
@@ -94,4 +95,4 @@ def load(
 
 def address(array: Array) -> int:
     """Where a writable, C-contiguous array starts. Any other array raises TypeError."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return ctypes.addressof(_first_byte(array))

@@ -23,9 +23,10 @@ class Operator:
         others = grid.diffusion, grid.weight
         varied = grid.open_ended or any(each.values.ndim or each.formulas for each in others)
         self.kernels = library(len(grid.shape), dtype, varied)
-        stiffness, mass = element(grid.sides)
+        stiffness, mass = (each.ravel().tolist() for each in element(grid.sides))
         *across, along = self.layout.owned
-        r, self._corner = grid.refinements, mass.min()
+        r, self._corner = grid.refinements, np.float64(min(mass))
+        diffusion, weight = (1.0 if varied else float(each.values) for each in others)
         # The ε-cells of each layer across the rows, and those of each cell along a row.
         self._numbers = [
             np.arange((own.start - 1) >> r, ((own.stop - 1) >> r) + 1) for own in across
@@ -39,7 +40,7 @@ class Operator:
         self._couplings: list[Array | None] = [
             np.zeros(shape, dtype) if each.formulas else None for each in grid.parts
         ]
-        for number in (1, 2):
+        for number in (1, 2) * varied:
             self._couple(number, grid.parts[number])
         self._structure = OperatorData(
             three(self.layout.shape),
@@ -47,12 +48,12 @@ class Operator:
             three(tuple((own.start - 1) % (1 << r) for own in across), 0)[1:],
             three(self._cells.shape[1:])[1],
             r,
-            tuple(stiffness.ravel() * (1 if varied else grid.diffusion.values)),
-            tuple(mass.flat),
+            tuple(diffusion * entry for entry in stiffness),
+            tuple(mass),
             math.prod(grid.sides),
             address(self._lines),
             tuple(None if each is None else address(each) for each in self._couplings),
-            1.0 if varied else grid.weight.values,
+            weight,
             three(grid.ends, (0, 0)),
         )
         self.handle = ctypes.addressof(self._structure)
