@@ -38,7 +38,9 @@ def run_fdloc(name, count):
         problem = fdloc.Problem(data["values"], data["refinements"], **data.get("options", {}))
         return fdloc.eigenstates(problem, count).eigenvalues
 
-    values, seconds = timed(solve, 3 if count < 100 else 1)
+    values, seconds = timed(solve)
+    if count < 100:  # over about as long as a peer takes, since the machine's speed drifts
+        values, seconds = timed(solve, max(3, round(6 / seconds)))
     return {"values": values, "seconds": seconds}
 
 
