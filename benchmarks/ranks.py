@@ -5,7 +5,7 @@ Usage: python benchmarks/ranks.py [CASE...]
 A shared machine's speed drifts, for each core on its own, by more than the effect to be measured.
 So a launch takes turns: each rank solves alone while the other sleeps, then both solve a copy each,
 then they share one. The copies show what the two cores allow. Each figure is a median over the
-turns of all launches.
+turns.
 """
 
 import sys
@@ -17,16 +17,16 @@ import numpy as np
 from harness import case, header, isolated, row, warm_up
 from scale import planted
 
-# Launches, and the turns in each.
-TURNS = {
-    "speckle-3d-level6": (1, 3),
-    "planted-3d-level7": (1, 3),
-    "checkerboard-3d-level7": (1, 3),
-    "condensate-1024²": (1, 3),
-    "states-200": (1, 3),
-    "packet": (1, 3),
-    "ensemble-of-40": (1, 3),
-}
+CASES = (
+    "speckle-3d-level6",
+    "planted-3d-level7",
+    "checkerboard-3d-level7",
+    "condensate-1024²",
+    "states-200",
+    "packet",
+    "ensemble-of-40",
+)
+TURNS = 3
 
 
 def ensemble(draw, draws, comm):
@@ -86,7 +86,7 @@ def run_turns(name):
         return np.mean(alone), seconds(MPI.COMM_SELF), seconds(world)
 
     warm_up(3 if "3d" in name else 2)
-    return {"turns": [turn() for _ in range(TURNS[name][1])]}
+    return {"turns": [turn() for _ in range(TURNS)]}
 
 
 def run_long_ensemble():
@@ -106,15 +106,12 @@ def run_long_ensemble():
 
 
 def main():
-    header("case", "1 rank", "2 ranks", "speed-up", "launches", "their range", "two copies")
-    for name in sys.argv[1:] or TURNS:
-        launches = [isolated(run_turns, name, ranks=2)["turns"] for _ in range(TURNS[name][0])]
-        one, copies, two = np.moveaxis(launches, -1, 0)
+    header("case", "1 rank", "2 ranks", "speed-up", "two copies")
+    for name in sys.argv[1:] or CASES:
+        one, copies, two = np.transpose(isolated(run_turns, name, ranks=2)["turns"])
         times = (f"{np.median(each):.3g} s" for each in (one, two))
-        each = np.median(one / two, axis=1)
-        spread = f"{each.min():.2f} to {each.max():.2f}" if len(each) > 1 else ""
         gain, allowed = np.median(one / two), np.median(2 * one / copies)
-        row(name, *times, f"{gain:.2f}×", len(each), spread, f"{allowed:.2f}×")
+        row(name, *times, f"{gain:.2f}×", f"{allowed:.2f}×")
     if not sys.argv[1:]:
         early, late = isolated(run_long_ensemble)["mb"]
         print(f"\nAn ensemble holds {early:.0f} MB at draw 100 and {late:.0f} MB at draw 1,000.")

@@ -42,7 +42,7 @@ class NotLocalized(Exception):
 class Growth:
     """Some pairs of a window, and the residuals that they are to have on its rim.
 
-    `usual` is as for `LocalStates.larger`.
+    An infinite target asks for no growth. `usual` is as for `LocalStates.larger`.
     """
 
     states: LocalStates

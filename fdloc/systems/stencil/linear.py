@@ -40,7 +40,7 @@ class Operator:
         self._couplings: list[Array | None] = [
             np.zeros(shape, dtype) if each.formulas else None for each in grid.parts
         ]
-        for number in (1, 2) * varied:
+        for number in (1, 2):
             self._couple(number, grid.parts[number])
         self._structure = OperatorData(
             three(self.layout.shape),
