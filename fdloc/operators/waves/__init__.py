@@ -1,0 +1,1 @@
+"""Plane waves, sines and cosines: an accelerator for smooth potentials on a box."""
