@@ -73,14 +73,10 @@ def _ground_state(parser: ArgumentParser) -> None:
 def _evolve(parser: ArgumentParser) -> None:
     flags.add_problem(parser)
     flags.add_packet(parser, required=True)
-    add = flags.add_solver(parser).add_argument
+    solver = flags.add_solver(parser)
+    flags.add_tolerance(solver)
+    add = solver.add_argument
     add("--delta", type=float, default=0, help="the interaction, of either sign (default: 0)")
-    add(
-        "--tol",
-        type=float,
-        default=1e-8,
-        help="the relative error allowed against the discrete problem (default: 1e-8)",
-    )
     add("--observables-only", action="store_true", help="keep no state but the last")
     flags.add_outputs(parser, result=True, vtk=True, plot=True)
 

@@ -99,7 +99,8 @@ def evolve(arguments: Namespace) -> Report:
     times = times_of(arguments)
     initial = initial_of(arguments, problem)
     start = time.perf_counter()
-    options = given(arguments, "delta", "tol") | {"keep_states": not arguments.observables_only}
+    options = given(arguments, "delta", "tol", "continuum")
+    options["keep_states"] = not arguments.observables_only
     try:
         with _mesh_estimates():
             result = fdloc.evolve(problem, initial, times, **options)
@@ -154,7 +155,7 @@ def ensemble(arguments: Namespace) -> Report:
         report, text = reports.of_averages(table)
         # Draws that an earlier call has written have no estimate.
         worst = max((each.error for each in estimates), default=None)
-        errors, meaning = reports.of_packet_errors(arguments.tol, worst)
+        errors, meaning = reports.of_packet_errors(arguments.tol, worst, arguments.continuum)
         return report | errors, f"{text}\n{where}\n{meaning}"
     if "energies" in dynamics:
         report, text = reports.of_averages(table)

@@ -30,7 +30,9 @@ def of_result(result: Any, seconds: float | None, written: Sequence[str]) -> Rep
     elif isinstance(result, Evolution):
         report, table = _evolution(result)
         parameters = result.parameters
-        errors, meaning = of_packet_errors(parameters["tol"], parameters.get("mesh_error"))
+        errors, meaning = of_packet_errors(
+            parameters["tol"], parameters.get("mesh_error"), result.errors is not None
+        )
         report |= errors
     else:
         report, table = _density(result)
@@ -54,8 +56,11 @@ def of_result(result: Any, seconds: float | None, written: Sequence[str]) -> Rep
     return report, "\n".join(line for line in lines if line)
 
 
-def of_packet_errors(tol: float, mesh_error: float | None) -> Report:
+def of_packet_errors(tol: float, mesh_error: float | None, continuum: bool) -> Report:
     """Say which error an evolution has met, with the estimate of the mesh's error if it has one."""
+    if continuum:
+        report = {"tol": tol, "tol_refers_to": "differential equation", "continuum": True}
+        return report, f"within {tol:g} of the differential equation, as estimated"
     text = f"within {tol:g} of the discrete problem, not of the differential equation"
     if mesh_error is not None:
         text += f": the mesh's error at the last time is estimated at {mesh_error:.1e}"
@@ -242,6 +247,9 @@ def _evolution(result: Evolution) -> Report:
         "centre": _points(result.centres),
         "width": _texts(result.widths, ".6g"),
     }
+    if result.errors is not None:
+        report |= _attributes(result, "errors")
+        columns["error"] = _texts(result.errors, ".1e")
     return report, _table(columns)
 
 

@@ -32,7 +32,7 @@ FORMAT_VERSION = 3
 
 _GROUND_STATE = ("delta", "energy", "chemical_potential", "residual")
 _CURVES = {
-    "evolution": ("times", "norms", "energies", "centres", "variances"),
+    "evolution": ("times", "norms", "energies", "centres", "variances", "errors"),
     "spectral density": ("energies", "values", "errors"),
 }
 _DESCENT = ("energy", "chemical_potential", "residual")
@@ -123,7 +123,7 @@ def _write_numbers(file: h5py.File, numbers: Mapping[str, Any]) -> None:
     kind = numbers["kind"]
     file.attrs["kind"] = kind
     if kind in _CURVES:
-        file.update({name: numbers[name] for name in _CURVES[kind]})
+        file.update({name: numbers[name] for name in _CURVES[kind] if numbers[name] is not None})
         return
     for name in ("error", "errors"):
         if numbers.get(name) is not None:
@@ -231,7 +231,10 @@ def _read_numbers(file: h5py.File) -> dict[str, Any]:
         "parameters": json.loads(attrs["parameters"]),
     }
     if attrs["kind"] in _CURVES:
-        return numbers | {name: file[name][...] for name in _CURVES[attrs["kind"]]}
+        curves = _CURVES[attrs["kind"]]
+        if attrs["kind"] == "evolution" and "errors" not in file:
+            curves = curves[:-1]
+        return numbers | {name: file[name][...] for name in curves}
     history = file["history"]
     stages = history["stage"].asstr()[...].tolist()
     if "observables" in file:

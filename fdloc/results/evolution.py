@@ -25,11 +25,14 @@ class Evolution(ResultWithStates):
         ‖u‖, and ½a(u, u) + (δ/4)∫|u|⁴.
     centres, variances
         Those of the density ρ|u|²/‖u‖², with a column for each axis.
+    errors
+        With ``continuum=True``, the estimated L² errors against the differential equation, relative
+        to the initial norm. Otherwise None.
     converged
-        Whether all requested times were reached, within `tol` of the discrete problem.
+        Whether all requested times were reached within `tol`.
     parameters
-        ``delta`` and ``tol``, and ``mesh_error``: an estimate of the last state's L² error against
-        the differential equation, relative to its norm.
+        ``delta`` and ``tol``. Without ``continuum=True`` also ``mesh_error``: an estimate of the
+        last state's L² error against the differential equation, relative to its norm.
     route
         "windows" if the packet ended on a part of the box, and otherwise "global".
     """
@@ -39,6 +42,7 @@ class Evolution(ResultWithStates):
     energies: Array
     centres: Array
     variances: Array
+    errors: Array | None = None
 
     _KIND = "evolution"
 
@@ -68,6 +72,7 @@ class Evolution(ResultWithStates):
             energies=self.energies[rows],
             centres=self.centres[rows],
             variances=self.variances[rows],
+            errors=None if self.errors is None else self.errors[rows],
             _fields=self._fields.chosen(2 * k + part for k in kept for part in (0, 1)),
         )
 
@@ -108,13 +113,16 @@ class Evolution(ResultWithStates):
         return len(self)
 
     def _columns(self, rows: list[int]) -> dict[str, Any]:
-        return {
+        columns = {
             "time": self.times[rows],
             "norm": self.norms[rows],
             "energy": self.energies[rows],
             "centre": self.centres[rows],
             "width": self.widths[rows],
         }
+        if self.errors is not None:
+            columns["error"] = self.errors[rows]
+        return columns
 
     def _figure(self, plotting: ModuleType, options: Any) -> Any:
         if not len(self._fields):
@@ -131,7 +139,9 @@ class Evolution(ResultWithStates):
     def __repr__(self) -> str:
         last = f" up to {self.times[-1]:g}, width={self.widths[-1]:.6g}" if len(self) else ""
         errors = f"tol={self.parameters['tol']:g} of the discrete problem"
-        if "mesh_error" in self.parameters:  # older files have no estimate
+        if self.errors is not None:
+            errors = f"estimated error={self.errors.max(initial=0):.1e}"
+        elif "mesh_error" in self.parameters:  # older files have no estimate
             errors += f", estimated mesh error={self.parameters['mesh_error']:.1e}"
         return (
             f"Evolution({len(self)} times{last}, {errors}, route={self.route!r}, "

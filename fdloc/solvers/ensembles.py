@@ -116,10 +116,20 @@ def ensemble(
         raise TypeError(f"the domain of an ensemble must be a Box, got {type(domain).__name__}")
     wanted = _checked_seeds(seeds)
     study = studies.chosen(
-        tol, continuum, certify, keep_states=measure is not None,
-        count=count, below=below, near=near, delta=delta, initial=initial, times=times,
-        energies=energies, resolution=resolution, state=state,
-    )  # fmt: skip
+        tol,
+        continuum,
+        certify,
+        keep_states=measure is not None,
+        count=count,
+        below=below,
+        near=near,
+        delta=delta,
+        initial=initial,
+        times=times,
+        energies=energies,
+        resolution=resolution,
+        state=state,
+    )
     comm = private(comm)
     target = on_first_rank(comm, lambda: writable(path))
     figure_path = on_first_rank(comm, lambda: _figure_path(plot, target))

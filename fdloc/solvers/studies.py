@@ -88,8 +88,8 @@ def chosen(tol: float, continuum: bool, certify: bool, keep_states: bool, **give
         names.add("certify")
 
     if names & {"initial", "times"}:
-        _check_combination(names, needed={"initial", "times"}, optional={"delta"})
-        return _packets(tol, keep_states, **given)
+        _check_combination(names, needed={"initial", "times"}, optional={"delta", "continuum"})
+        return _packets(tol, bool(continuum), keep_states, **given)
     if names & {"energies", "resolution", "state"}:
         _check_combination(names, needed={"energies", "resolution"}, optional={"state"})
         return _densities(**given)
@@ -112,7 +112,7 @@ def chosen(tol: float, continuum: bool, certify: bool, keep_states: bool, **give
 def _check_combination(names: set[str], needed: set[str], optional: set[str]) -> None:
     """Refuse the arguments of a study if one is missing, or if one belongs to another study."""
     # The message names an argument that asks for this study. Ground states have a delta too.
-    asking = min((names & (needed | optional)) - {"delta"})
+    asking = min((names & (needed | optional)) - {"delta", "continuum"})
     missing = needed - names
     if missing:
         raise ValueError(f"{asking} needs {min(missing)} too")
@@ -203,20 +203,32 @@ def _condensates(options: dict[str, Any]) -> Study:
     )
 
 
-def _packets(tol: float, keep_states: bool, initial: Any, times: Any, delta: float = 0.0) -> Study:
+def _packets(
+    tol: float, continuum: bool, keep_states: bool, initial: Any, times: Any, delta: float = 0.0
+) -> Study:
     """The evolution of a wave packet, with a row for each time."""
-    options = {
+    options: dict[str, Any] = {
         "tol": tol,
         "times": checked_times(times).tolist(),
         "delta": checks.real("delta", delta),
     }
+    if continuum:
+        options["continuum"] = True
 
     def columns(dim: int) -> list[str]:
         scalars = ["count", "index", "time", "norm", "energy", "width"]
         return [*scalars, *_along_axes("centre", dim), *_along_axes("variance", dim)]
 
     def solve(problem: Problem, _seed: int) -> Any:
-        return evolve(problem, initial, times, delta=delta, tol=tol, keep_states=keep_states)
+        return evolve(
+            problem,
+            initial,
+            times,
+            delta=delta,
+            tol=tol,
+            keep_states=keep_states,
+            continuum=continuum,
+        )
 
     def rows(run: Any) -> list[list[Any]]:
         values = [run.times, run.norms, run.energies, run.widths, run.centres, run.variances]

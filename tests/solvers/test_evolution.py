@@ -177,7 +177,7 @@ def test_stationary_states_only_turn_and_a_trap_can_be_switched_off():
 
 @pytest.mark.parametrize(("shape", "delta"), [((60,), 0), ((60,), 2), ((12, 10), 0)])
 def test_walls_do_not_set_the_step(shape, delta, caplog):
-    caplog.set_level(logging.DEBUG, "fdloc.solvers.dynamics.evolution")
+    caplog.set_level(logging.DEBUG, "fdloc.solvers.dynamics.elements")
     values, runs, work = np.random.default_rng(0).uniform(0, 3, shape), [], []
     for height in (np.inf, 1e11, 1e14):
         values[4] = height

@@ -99,6 +99,7 @@ class Packet:
         self.discretization = discretization
         self.comm = discretization.comm
         self.epoch = 0
+        self.is_driven = False
         self._task = task
         self._margin = margin
         self._pulse = pulse
