@@ -4,7 +4,9 @@ A *window* is a box of ε-cells. The functions of its *subdomain* vanish on the 
 nodes where the window ends and the domain goes on. Extended by zero, they are functions of the
 whole discrete problem, so their Ritz values are upper bounds for its eigenvalues.
 
-A discretization offers windows by meeting the protocols here. `stencil/windows.py` does for a box.
+A discretization offers windows by meeting the protocols here. `stencil/windows.py` does for a box,
+and `assembled/windows.py` for a mesh. There the cells that windows count are those of a raster over
+the mesh, and a window holds the mesh's ε-cells that meet it.
 """
 
 from collections.abc import Iterable
@@ -131,8 +133,22 @@ class Subdomain(Protocol):
     def as_box(self) -> Any:
         """The `BoxSubdomain` with bounds for the coefficients on each ε-cell.
 
-        The screening, the local counts and the wave packets work on it.
+        The screening by the envelope works on it.
         """
+
+    @property
+    def is_box(self) -> bool:
+        """Whether `as_box` is the discrete problem itself, and not only a raster over it.
+
+        The filter, the local counts and the window of a wave packet need that.
+        """
+
+    @property
+    def has_boundary_wells(self) -> bool:
+        """Whether the screening takes stretches of the boundary for wells, which must be cut."""
+
+    def load(self, window: Window) -> float:
+        """The work on a window in usual ε-cells. That is its volume, unless a mesh is graded."""
 
     def on(self, window: Window, padding: int = 0) -> Self:
         """The problem on another window, widened by `padding` cells and fitted to the domain."""

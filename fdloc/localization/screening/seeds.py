@@ -56,7 +56,7 @@ def find_seeds(
     windows = screen.deepest(most, below)
     if len(windows) < least:
         return []
-    volumes = [volume(window) for window in windows]
+    volumes = [subdomain.load(window) for window in windows]
     if sum(volumes) > _MOST_COVERED * volume(subdomain.window) and not routing.windows:
         return []
     found = shared_map(comm, lambda window: _seed(subdomain.on(window)), windows, volumes)

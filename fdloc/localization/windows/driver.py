@@ -209,6 +209,8 @@ def _screen(
     search = occupants.search
     energy = _screening_energy(whole, search, progress)
     windows = None
+    if not whole.is_box:
+        return progress, EnvelopeScreen(whole, comm, search.crowded).wells(energy)
     if not search.routing.filter:
         windows = EnvelopeScreen(whole, comm, search.crowded).wells(energy)
         covered = 1.0 if windows is None else sum(map(volume, windows)) / volume(whole.window)

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc.fields.protocol import Fields
-from fdloc.geometry.windows import Window, meet, volume
+from fdloc.geometry.windows import Window, meet
 from fdloc.linalg.pencil import Pencil, Preconditioner
 from fdloc.localization.windows.states import LocalStates, measure
 from fdloc.operators.subdomain import Subdomain, SubdomainSystem
@@ -67,7 +67,7 @@ class WindowUnion(Pencil):
         self.comm = comm
         self.floor = whole.floor
         with together(comm) as counts:
-            mine = balance(comm, [*map(volume, windows)])
+            mine = balance(comm, [*map(whole.load, windows)])
             self._subdomains = [whole.on(windows[index]) for index in mine]
             self._systems = [subdomain.system() for subdomain in self._subdomains]
             counts += [system.unknowns for system in self._systems]

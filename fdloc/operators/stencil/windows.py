@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from fdloc.fields.grid import GridFields, Patch, units
-from fdloc.geometry.windows import Directory, Window, covering, cut
+from fdloc.geometry.windows import Directory, Window, covering, cut, volume
 from fdloc.operators.stencil.extension import GridExtension, extend
 from fdloc.operators.stencil.subdomain import BoxSubdomain, Face
 from fdloc.operators.stencil.system import StencilSystem
@@ -49,6 +49,17 @@ class StencilSubdomain(BoxSubdomain):
     @property
     def as_box(self) -> Self:
         return self
+
+    @property
+    def is_box(self) -> bool:
+        return True
+
+    @property
+    def has_boundary_wells(self) -> bool:
+        return False
+
+    def load(self, window: Window) -> float:
+        return volume(window)
 
     def system(self) -> StencilSystem:
         return StencilSystem(self)

@@ -160,7 +160,7 @@ class FilledWells:
 
     def _union(self, windows: list[Window]) -> WindowUnion:
         """The system on some windows, unless the whole domain would be as cheap."""
-        volumes = [volume(window) for window in windows]
+        volumes = [self._whole.load(window) for window in windows]
         too_costly = sum(volumes) > MOST_COVERED * volume(self._whole.window)
         if too_costly and not self._goal.routing.windows:
             raise NotLocalized("the windows would fill the box")

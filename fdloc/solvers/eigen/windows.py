@@ -178,7 +178,7 @@ class LowestStates:
         # A block holds its own states, and about half of the others that its window covers.
         density = len(low) / volume(self._whole.window)
         widths = [
-            len(own) + 0.5 * density * volume(window)
+            len(own) + 0.5 * density * self._whole.load(window)
             for own, window in zip(found.rough, windows, strict=True)
         ]
         grown = self._solve(progress, refine, windows, widths)
@@ -264,7 +264,7 @@ class LowestStates:
         """
         whole = self._whole
         overhead = _STEP_OVERHEAD / whole.unknowns_per_cell
-        volumes = [volume(window) for window in windows]
+        volumes = [whole.load(window) for window in windows]
         costs = [cells * width + overhead for cells, width in zip(volumes, widths, strict=True)]
         largest = max(volumes)
         share = sum(costs) / (_global_cost(whole, progress.expected) + overhead)
@@ -292,7 +292,7 @@ def _search(whole: Subdomain, task: Task) -> Search:
         seed_counts.append(SeedCount(task.count, task.count + spare_seeds))
     cells = volume(whole.window)
     has_room = cells >= _ROOM[whole.dim] * task.count or bool(task.routing.windows)
-    crowded = task.count >= _MANY and has_room
+    crowded = (task.count >= _MANY or whole.has_boundary_wells) and has_room
     filter_from = math.inf
     if not crowded and cells >= _AMPLE[whole.dim] * task.count:
         filter_from = _FILTER_FROM
