@@ -95,6 +95,7 @@ class Draw:
     diffusion: Field
     weight: Field
     units: Units
+    anisotropy: tuple
     dense: bool = False
     """Whether to count in the whole spectrum, and not by a factorization."""
 
@@ -102,7 +103,8 @@ class Draw:
         return (
             f"seed {self.seed}: {self.task}, {self.way}, count={self.count}, tol={self.tol:g}, "
             f"{self.potential.cells.shape} cells, degree={self.degree}, "
-            f"refinements={self.refinements}, {self.boundary}, offset {self.units.offset:g}"
+            f"refinements={self.refinements}, {self.boundary}, offset {self.units.offset:g}, "
+            f"anisotropy={self.anisotropy}"
         )
 
     @property
@@ -119,13 +121,19 @@ class Draw:
         if units.offset:
             shift = self.weight.for_fdloc(energy_density * units.offset, box, units.length)
             potential = potential + shift
+        diffusion_unit = energy_density * units.length**2
+        anisotropy = np.array(self.anisotropy)
+        if np.ptp(anisotropy) and self.seed % 2:  # the anisotropy may carry the unit of a
+            anisotropy *= diffusion_unit
+            diffusion_unit = 1.0
         return fdloc.Problem(
             potential,
             self.refinements,
             degree=self.degree,
             domain=box,
             boundary=self.boundary,
-            diffusion=self.diffusion.for_fdloc(energy_density * units.length**2, box, units.length),
+            diffusion=self.diffusion.for_fdloc(diffusion_unit, box, units.length),
+            anisotropy=anisotropy,
             weight=self.weight.for_fdloc(units.weight, box, units.length),
             backend="firedrake" if self.way == "Firedrake backend" else "auto",
             comm=MPI.COMM_SELF,
@@ -142,6 +150,7 @@ class Draw:
             boundary=self.boundary,
             diffusion=self.diffusion.for_reference(),
             weight=self.weight.for_reference(),
+            anisotropy=self.anisotropy,
             **options,
         )
 
@@ -175,14 +184,18 @@ class Draw:
         """The most that `tol` can be relative to, as docs/method.md defines it."""
         least = 1e-3 * np.max((self.diffusion.cells + self.diffusion.amplitude) / self.weight.cells)
         height = value + self.units.offset - min(self.floor + self.units.offset, 0)
-        return max(height, least / self.lengths.max() ** 2)
+        return max(height, least * min(self.anisotropy) / self.lengths.max() ** 2)
 
     @cached_property
     def rounding(self):
         """What the reference's factorization, and adding the offset, can move an eigenvalue by."""
         spacing = self.lengths / self.potential.cells.shape / (self.degree**2 << self.refinements)
         kinetic = np.max((self.diffusion.cells + self.diffusion.amplitude) / self.weight.cells)
-        return 8 * EPSILON * (kinetic * np.sum(spacing**-2.0) + abs(self.units.offset))
+        return (
+            8
+            * EPSILON
+            * (kinetic * np.dot(self.anisotropy, spacing**-2.0) + abs(self.units.offset))
+        )
 
     def slack(self, value):
         return self.tol * self.scale(value) + self.rounding
@@ -257,6 +270,24 @@ def _unknowns(task, way, shape, count, random):
 
 
 def draw(seed):
+    """A draw, of which some have an anisotropy, and some unlike walls at the ends of an axis."""
+    case = isotropic_draw(seed)
+    random = np.random.default_rng([seed, 24])
+    if random.random() < 0.3:
+        factors = 5 ** random.uniform(-1, 1, len(case.lengths))
+        case = replace(case, anisotropy=tuple(factors.tolist()))
+    if random.random() < 0.3:
+        boundary = []
+        for kind, cells in zip(case.boundary, case.potential.cells.shape, strict=True):
+            is_mixed = cells > 1 and random.random() < 0.7
+            pair = tuple(random.permutation(["dirichlet", "neumann"]).tolist())
+            boundary.append(pair if is_mixed else kind)
+        case = replace(case, boundary=tuple(boundary))
+    return case
+
+
+def isotropic_draw(seed):
+    """A draw without an anisotropy, and with one kind of wall for each axis."""
     random = np.random.default_rng([seed, 22])
     task = str(random.choice(TASKS, p=TASK_SHARES))
     shape = str(random.choice(SHAPES, p=SHAPE_SHARES))
@@ -321,6 +352,7 @@ def draw(seed):
         diffusion=diffusion,
         weight=weight,
         units=units,
+        anisotropy=(1.0,) * dim,
     )
 
 

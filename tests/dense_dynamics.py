@@ -12,15 +12,15 @@ def unknowns(problem, array, values=None):
     free = np.ones(array.shape, bool)
     for cell in np.argwhere(values == np.inf) if values is not None else ():
         free[tuple(slice(k * per_cell, (k + 1) * per_cell + 1) for k in cell)] = False
-    for kind in np.broadcast_to(problem.boundary, problem.dim):
+    for low, high in problem.domain.boundary.ends:
         if degree > 2:
             edges = np.arange((len(array) - 1) // degree + 1.0)
             even = np.linspace(1e-14, edges[-1], len(array))
             nodal = tensor.nodal_functions(edges, degree, even)
             array = np.linalg.solve(nodal, array.reshape(len(array), -1)).reshape(array.shape)
-        if kind == "periodic":
+        if low == "periodic":
             free[0] &= free[-1]
-        own = {"dirichlet": slice(1, -1), "periodic": slice(-1), "neumann": slice(None)}[kind]
+        own = slice(1 if low == "dirichlet" else 0, None if high == "neumann" else -1)
         array, free = np.moveaxis(array[own], 0, -1), np.moveaxis(free[own], 0, -1)
     return array[free]
 

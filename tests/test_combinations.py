@@ -23,10 +23,10 @@ def test_a_draw_of_each_task_is_right(task):
 
 def test_a_count_decides_where_the_probe_cannot():
     """A hundred states of a spectrum with deep wells, where conjugate gradients stall."""
-    _, fault = combinations.judge(combinations.draw(309))
+    _, fault = combinations.judge(combinations.isotropic_draw(309))
     assert fault is None
 
 
 def test_a_tolerance_below_the_last_digit_is_refused_in_the_name_of_rounding():
     with pytest.raises(fdloc.ConvergenceError, match="rounding"):
-        combinations.judge(combinations.draw(635))
+        combinations.judge(combinations.isotropic_draw(635))

@@ -1,6 +1,7 @@
 """What in a problem limits the accuracy of any discretization."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,17 @@ class Roughness(NamedTuple):
     unit: float = 1.0
     contrast: float = 1.0
     order: float = math.inf
+
+    def with_anisotropy(self, factors: Sequence[float]) -> "Roughness":
+        """The roughness if a has a factor along each axis. The least gives the shortest waves."""
+        least = min(factors)
+        return self._replace(
+            jumps=self.jumps / least,
+            spread=self.spread / least,
+            cut=self.cut / least,
+            unit=self.unit * least,
+            contrast=self.contrast * max(factors) / least,
+        )
 
 
 def reached(energy: float, diffusion: Range, weight: Range, box: Box) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fdloc import margins
+from fdloc.geometry.boundary import Boundary
 from fdloc.runtime.arrays import Array
 
 
@@ -39,7 +40,7 @@ def touching(walls: Array, axis: int) -> Array:
     return (cells[:-1] | cells[1:]).swapaxes(0, axis)
 
 
-def open_nodes(walls: Array, per_cell: int, kinds: Sequence[str]) -> int:
+def open_nodes(walls: Array, per_cell: int, boundary: Boundary) -> int:
     """Count a box's unknowns that touch no wall, where a cell spans `per_cell` intervals."""
     count = 0
     # Along each axis a node lies on a face or inside a cell. Each combination is counted apart.
@@ -47,9 +48,9 @@ def open_nodes(walls: Array, per_cell: int, kinds: Sequence[str]) -> int:
         closed = walls
         for axis in np.flatnonzero(on_faces).tolist():
             # A face at an end of the axis counts only if its nodes are unknowns.
-            ends = {"dirichlet": (0, 0), "neumann": (1, 1), "periodic": (1, 0)}[kinds[axis]]
+            ends = tuple(map(int, boundary.free_ends[axis]))
             widths = [ends if other == axis else (0, 0) for other in range(walls.ndim)]
-            mode: Any = "wrap" if kinds[axis] == "periodic" else "constant"
+            mode: Any = "wrap" if boundary.wraps[axis] else "constant"
             closed = touching(np.pad(closed, widths, mode), axis)
         count += int(np.count_nonzero(~closed)) * (per_cell - 1) ** on_faces.count(False)
     return count

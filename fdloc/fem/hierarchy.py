@@ -8,7 +8,6 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from fdloc.geometry.boundary import Boundary
 from fdloc.geometry.box import Box
 from fdloc.linalg.matrices import petsc_rows, submatrix
 from fdloc.runtime import backend
@@ -90,19 +89,6 @@ def boundary_tags(mesh: Any) -> list[int | str]:
     ends = [part for part in backend.whole_boundary(mesh) if part != "on_boundary"]
     markers = mesh.comm.allgather([*map(int, mesh.exterior_facets.unique_markers)])
     return [*sorted(set().union(*markers)), *ends]
-
-
-def dirichlet_parts(mesh: Any, boundary: Boundary) -> list[Any]:
-    """The names of the parts with a Dirichlet condition."""
-    kinds = boundary.kinds
-    if "dirichlet" not in kinds:
-        return list(boundary.tags or ())
-    if set(kinds) == {"dirichlet"}:
-        return backend.whole_boundary(mesh)
-    # Firedrake numbers the sides of a box's base mesh, and names the ends of the extruded axis.
-    sides: list[Any] = [[1, 2], [3, 4]]
-    axes = zip([*sides[: len(kinds) - 1], ["top", "bottom"]], kinds, strict=True)
-    return [part for parts, kind in axes if kind == "dirichlet" for part in parts]
 
 
 def node_coordinates(space: Any) -> Array:

@@ -55,7 +55,7 @@ def _shares(subdomain: BoxSubdomain, window: Window, energy: float) -> Array:
     depths = (-medium.excess(window, energy)).clip(0)
     squared_wavenumbers = depths / cut(medium.diffusion.typical, window)
     # A cell holds no more states than it has nodes.
-    highest = (math.pi * subdomain.per_cell / min(subdomain.box.spacing)) ** 2
+    highest = (math.pi * subdomain.per_cell / min(subdomain.kinetic_spacing)) ** 2
     return np.minimum(squared_wavenumbers / highest, 1) ** (subdomain.box.dim / 2)
 
 

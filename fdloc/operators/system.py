@@ -114,7 +114,7 @@ def placed_noise(system: System, problem: Problem, numbers: range, seed: int) ->
     box = problem.domain.tiling
     steps = 2**_PLACE_BITS
     # The two ends of an axis count as one place, unless both have unknowns.
-    period = steps + np.array(problem.domain.boundary.natural)
+    period = steps + np.all(problem.domain.boundary.neumann_ends, axis=1)
     shares = (system.coordinates() - box.origin) / box.lengths
     places = np.rint(shares * steps).astype(np.int64) % period
     all_keys = np.random.default_rng(seed).integers(2**63, size=(numbers.stop, 1), dtype=np.uint64)

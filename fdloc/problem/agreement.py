@@ -17,11 +17,15 @@ _DIFFERENT = (
 
 
 def agreed_coefficients(
-    comm: MPI.Comm, sums: Mapping[str, PotentialSum], settings: Hashable
+    comm: MPI.Comm,
+    sums: Mapping[str, PotentialSum],
+    settings: Hashable,
+    anisotropy: tuple[float, ...],
 ) -> Mapping[str, PotentialSum]:
     """The coefficients, with the first rank's cell values where the ranks' differ by rounding.
 
-    Raises on all ranks if the values differ by more, or if the other `settings` differ.
+    Raises on all ranks if the values differ by more, or if the other `settings` differ. The
+    `anisotropy` may differ by rounding too.
     """
     if comm.size == 1:
         return sums
@@ -31,12 +35,16 @@ def agreed_coefficients(
     descriptions = comm.allgather(((settings, boxes), digests))
     if len({layout for layout, _ in descriptions}) > 1:
         raise ValueError(_DIFFERENT)
+    if agreed(comm, np.array(anisotropy), 0) is None:
+        raise ValueError(_DIFFERENT)
     if len(set(descriptions)) == 1:
         return sums
 
     result = dict(sums)
     for name, table in tables.items():
-        small = _small_potential(sums["potential"], sums["diffusion"]) if name == "potential" else 0
+        small = 0.0
+        if name == "potential":
+            small = _small_potential(sums["potential"], sums["diffusion"], min(anisotropy))
         values = agreed(comm, table.values, small)
         if values is None:
             raise ValueError(_DIFFERENT)
@@ -47,10 +55,10 @@ def agreed_coefficients(
     return result
 
 
-def _small_potential(potential: PotentialSum, diffusion: PotentialSum) -> float:
-    """An energy below which cell values of V may stem from cancellation."""
+def _small_potential(potential: PotentialSum, diffusion: PotentialSum, factor: float) -> float:
+    """An energy below which cell values of V may stem from cancellation. `factor` scales a."""
     assert potential.cells is not None
     if diffusion.cells is None or diffusion.formulas:
         sizes = np.abs(potential.cells.values)
         return float(np.quantile(np.where(sizes < np.inf, sizes, 0), 0.25))
-    return float(diffusion.cells.values.min()) / min(potential.cells.box.spacing) ** 2
+    return factor * float(diffusion.cells.values.min()) / min(potential.cells.box.spacing) ** 2

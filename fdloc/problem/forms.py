@@ -7,9 +7,10 @@ import numpy as np
 
 from fdloc import margins
 from fdloc.coefficients.on_mesh import MeshCoefficient
+from fdloc.coefficients.ranges import Range
 from fdloc.coefficients.walls import wall_height
 from fdloc.fem.domain import Domain
-from fdloc.fem.hierarchy import dirichlet_parts
+from fdloc.fem.sides import dirichlet_parts
 from fdloc.problem.terms import Terms
 from fdloc.runtime import backend
 from fdloc.runtime.arrays import Array
@@ -89,9 +90,13 @@ class Forms:
             condition.apply(marks)
         return marks.dat.data_ro > 0
 
+    def diffusion_range(self) -> Range:
+        """The range of a over all places and directions, with the anisotropy. It is checked."""
+        return self.coefficients["diffusion"].positive_range().times(self._terms.anisotropy)
+
     def wall_height(self, least: float) -> float:
         """The value from which V is a hard wall, given its least value."""
-        diffusion = self.coefficients["diffusion"].positive_range()
+        diffusion = self.diffusion_range()
         return wall_height(self._domain.grid.spacing, least, diffusion.most)
 
     def wall_nodes(self, values: Array) -> Any:
@@ -105,7 +110,7 @@ class Forms:
             return None
         if self._domain.box is None:  # small cells need a higher wall
             dim = self._domain.dim
-            diffusion = self.coefficients["diffusion"].positive_range()
+            diffusion = self.diffusion_range()
             kinetic = diffusion.most * dim * self.fine_mesh.volumes ** (-2 / dim)
             wall = np.maximum(wall, margins.HARD_WALL * kinetic)
         space = self.fine_mesh.space

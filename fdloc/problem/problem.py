@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,9 @@ from fdloc.fields.conversion import interpolated
 from fdloc.geometry.boundary import Boundary
 from fdloc.geometry.box import Box
 from fdloc.problem.agreement import agreed_coefficients
-from fdloc.problem.terms import KINDS, Terms
+from fdloc.problem.terms import KINDS, KineticTerm, Terms
+from fdloc.problem.terms.anisotropic import AnisotropicTerm, checked_anisotropy
+from fdloc.problem.terms.term import Term
 from fdloc.runtime import checks, memory
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import private, together
@@ -56,9 +59,12 @@ class Problem:
         that has cell values. A bare array covers the domain's bounding box.
     boundary
         "dirichlet" or "neumann". On a box also "periodic", or a tuple with one kind for each axis.
+        A pair in the place of a kind gives the lower and the upper end of that axis.
         On a mesh also the tags of the Dirichlet part, which leaves the rest to Neumann.
     diffusion, weight
         a and ρ, which must be positive. They are given in any way that a potential can be.
+    anisotropy
+        A positive factor on a along each axis, such as the inverse effective masses.
     backend
         With "firedrake", the solvers assemble every operator from the UFL forms on `hierarchy`.
         With "auto", they do that on a mesh. On a box they apply the same operators by stencil
@@ -90,6 +96,7 @@ class Problem:
         boundary: Any = "dirichlet",
         diffusion: Any = 1,
         weight: Any = 1,
+        anisotropy: Any = None,
         backend: str = "auto",
         comm: MPI.Comm | None = None,
     ) -> None:
@@ -116,6 +123,7 @@ class Problem:
                 conditions = Boundary.of_box(boundary, tiles.dim)
             else:
                 conditions = Boundary.of_mesh(boundary, tiles.dim, tags)
+            self.anisotropy = checked_anisotropy(anisotropy, tiles.dim)
             element = Element(tiles.dim, self.degree)
             self.domain = Domain(
                 tiles, mesh, self.refinements, element, conditions, self.comm, coordinates
@@ -126,12 +134,9 @@ class Problem:
         self.boundary = boundary if isinstance(boundary, str | tuple) else conditions.plain
 
         settings = tiles, self.refinements, element, conditions, self.backend, tuple(sums)
-        shared = agreed_coefficients(private(self.comm), sums, settings)
-        self.terms = Terms(
-            kind(Coefficient(kind.name, shared[kind.name], self.domain))
-            for kind in KINDS
-            if kind.name in shared
-        )
+        shared = agreed_coefficients(private(self.comm), sums, settings, self.anisotropy)
+        self.anisotropy = private(self.comm).bcast(self.anisotropy)
+        self.terms = Terms(_listed_terms(shared, self.domain, self.anisotropy), tiles.dim)
         self.box = self.domain.box
         self.dim = self.domain.dim
         plain = self.box is not None and not self.terms.potential.formulas
@@ -143,6 +148,8 @@ class Problem:
         if self.degree > 1:
             parts.append(f"degree={self.degree}")
         parts.append(f"boundary={self.boundary!r}")
+        if set(self.anisotropy) != {1}:
+            parts.append(f"anisotropy={self.anisotropy}")
         if self.backend != "auto":
             parts.append(f"backend={self.backend!r}")
         return f"Problem({', '.join(parts)})"
@@ -253,6 +260,7 @@ def up_to_date(problem: Problem, thorough: bool = True) -> Problem:
         degree=domain.element.degree,
         domain=domain.mesh,
         boundary=domain.boundary.plain,
+        anisotropy=problem.anisotropy,
         backend=problem.backend,
     )
     vars(problem).clear()
@@ -272,14 +280,18 @@ def frozen(problem: Problem) -> Problem:
     changed: dict[str, Any] = {}
     for term in problem.terms:
         kept = _frozen_coefficient(problem, term.coefficient)
-        terms.append(type(term)(kept))
+        terms.append(replace(term, coefficient=kept))
         if kept is not term.coefficient:
             one_formula = kept.given.cells is None and len(kept.formulas) == 1
             changed[term.name] = kept.formulas[0] if one_formula else kept.given
     if problem.box is not None and not changed:
         return problem
     return _copied(
-        problem, terms=Terms(terms), _is_frozen=True, _unknowns=problem.unknowns, **changed
+        problem,
+        terms=Terms(terms, problem.dim),
+        _is_frozen=True,
+        _unknowns=problem.unknowns,
+        **changed,
     )
 
 
@@ -359,6 +371,22 @@ def _checked_coefficients(
     return sums, tiles
 
 
+def _listed_terms(
+    sums: Mapping[str, PotentialSum], domain: Domain, anisotropy: tuple[float, ...]
+) -> list[Term]:
+    """A term for each of the coefficients, in the order of `KINDS`."""
+    terms: list[Term] = []
+    for kind in KINDS:
+        if kind.name not in sums:
+            continue
+        coefficient = Coefficient(kind.name, sums[kind.name], domain)
+        if kind is KineticTerm and set(anisotropy) != {1}:
+            terms.append(AnisotropicTerm(coefficient, anisotropy))
+        else:
+            terms.append(kind(coefficient))
+    return terms
+
+
 def _as_attribute(argument: Any, checked: PotentialSum | None) -> Any:
     """An argument as the problem's attribute. The user's array gives way to the problem's copy."""
     if isinstance(argument, np.ndarray | list) and checked and checked.cells is not None:
@@ -369,20 +397,20 @@ def _as_attribute(argument: Any, checked: PotentialSum | None) -> Any:
 def _unknowns_on_box(domain: Domain, terms: Terms) -> int:
     """The number of fine nodes off the Dirichlet boundary and the walls of the cell values."""
     degree = domain.element.degree
-    kinds = domain.boundary.kinds
+    boundary = domain.boundary
     if terms.potential.given.cells is not None:
         values = terms.potential.cells
         diffusion = terms.diffusion
         most = math.inf if diffusion.formulas else diffusion.constant or diffusion.cells.max()
-        wall_above = partial(wall_height, domain.grid.spacing, diffusion=float(most))
+        largest = float(most) * max(terms.anisotropy)
+        wall_above = partial(wall_height, domain.grid.spacing, diffusion=largest)
         highest = values.max()
         if highest >= wall_above(0):  # which spares most problems the search for the minimum
             wall = wall_above(float(values.min()))
             if highest >= wall:
-                return open_nodes(values >= wall, degree << domain.refinements, kinds)
-    ends = {"dirichlet": -1, "periodic": 0, "neumann": 1}
-    axes = zip(domain.grid.cells, kinds, strict=True)
-    return math.prod(cells * degree + ends[kind] for cells, kind in axes)
+                return open_nodes(values >= wall, degree << domain.refinements, boundary)
+    axes = zip(domain.grid.cells, boundary.free_ends, strict=True)
+    return math.prod(cells * degree - 1 + ends.count(True) for cells, ends in axes)
 
 
 def _check_size(domain: Domain) -> None:

@@ -39,7 +39,7 @@ _TINY = 1e-300  # stands for an underflow to zero, in a vector of norm 1 whose l
 def _room_below(discretization: Discretization, least: float) -> float:
     """How far below `least` = min V/ρ a shift must lie, for A − shift·M to be definite."""
     room = max(discretization.scale.least, _ROUNDING * abs(least))
-    if "dirichlet" not in discretization.domain.boundary.kinds:
+    if not discretization.domain.boundary.has("dirichlet"):
         return room
     # A Dirichlet boundary makes room by itself. But a periodic mesh has none, whatever its kind
     # says, and there a constant V leaves the constant function without energy.
@@ -246,7 +246,7 @@ def count(problem: Problem, energies: Any) -> Array:
             integrals += _weyl_integrals(slab, energies.ravel() - shift, dim)
     unit_ball = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
     counts = unit_ball / (2 * math.pi) ** dim * quadrature.total(integrals)
-    return counts.reshape(energies.shape)
+    return counts.reshape(energies.shape) / math.prod(map(math.sqrt, problem.terms.anisotropy))
 
 
 def _weyl_integrals(slab: Slab, energies: Array, dim: int) -> Array:

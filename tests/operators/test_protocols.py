@@ -35,7 +35,8 @@ def with_term(kind, values):
     """A problem with one more term, which comes first so that no position can be relied on."""
     problem = fdloc.Problem(VALUES, 1, domain=BOX)
     given = fdloc.Problem(values, 1, domain=BOX).terms.potential.given
-    problem.terms = Terms([kind(Coefficient(kind.name, given, problem.domain)), *problem.terms])
+    term = kind(Coefficient(kind.name, given, problem.domain))
+    problem.terms = Terms([term, *problem.terms], problem.dim)
     return problem
 
 

@@ -28,7 +28,7 @@ def conductance(diffusion: Array, diffusion_beside: Array, side: float) -> Array
 def outflow(subdomain: BoxSubdomain, phi: Array, own: Array, beside: Array, axis: int) -> Array:
     """The outflow of step 2 from some cells to their neighbours along an axis, by flat numbers."""
     diffusion = subdomain.medium.diffusion.lower
-    k = conductance(diffusion.flat[own], diffusion.flat[beside], subdomain.box.spacing[axis])
+    k = conductance(diffusion.flat[own], diffusion.flat[beside], subdomain.kinetic_spacing[axis])
     return k * (1 - phi.flat[beside] / phi.flat[own].astype(float))
 
 
@@ -51,7 +51,7 @@ def failing_cells(subdomain: BoxSubdomain, phi: Array, energy: float, tile: Wind
     # H_τφ = diagonal·φ − neighbours.
     diagonal = subdomain.medium.excess(tile, energy)
     neighbours = np.zeros(part.shape)
-    for axis, side in enumerate(subdomain.box.spacing):
+    for axis, side in enumerate(subdomain.kinetic_spacing):
         # Bring this axis to the front, and keep the padding along it alone.
         along = (*inner[:axis], slice(None), *inner[axis + 1 :])
         line = padded_phi[along].swapaxes(0, axis)

@@ -196,7 +196,7 @@ def _cells_near(subdomain: BoxSubdomain, cells: Array) -> Array:
     """The flat numbers of the cells that a well has once it has grown."""
     from scipy import ndimage
 
-    spacing = np.array(subdomain.box.spacing)
+    spacing = np.array(subdomain.kinetic_spacing)
     extent = (len(cells) * math.prod(spacing)) ** (1 / len(spacing))
     reach = np.maximum(_GROWTH * extent / spacing, 2)  # in cells along each axis
     padding = np.minimum(reach.astype(int), subdomain.shape)

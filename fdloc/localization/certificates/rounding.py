@@ -14,5 +14,5 @@ def local_rounding(subdomain: BoxSubdomain, energy: float) -> float:
     """
     stiffness, mass = interval(subdomain.element.degree)
     per_axis = 2 * float((np.abs(stiffness).sum(axis=1) / mass.diagonal()).max())
-    curvature = per_axis * sum(side**-2 for side in subdomain.fine.spacing)
+    curvature = per_axis * sum(side**-2 for side in subdomain.fine_kinetic_spacing)
     return ENTRY_ROUNDING * (subdomain.medium.kinetic.most * curvature + abs(energy))

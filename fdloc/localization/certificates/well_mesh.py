@@ -101,7 +101,7 @@ class WellMesh:
         """The flattened matrix of each fine cell, given the weights at that cell's faces."""
         element = self.subdomain.element
         dim = element.dim
-        tents = tents / np.square(self.subdomain.fine.spacing)[:, None]
+        tents = tents / np.square(self.subdomain.fine_kinetic_spacing)[:, None]
         excess_varies = self._excess.shape[1] > 1
         diffusion_varies = self._diffusion.shape[1] > 1
 
@@ -150,10 +150,11 @@ def _surroundings(subdomain: BoxSubdomain, positions: Array) -> tuple[Array, Arr
     for axis, along in enumerate(positions):
         between_cells = along % subdomain.element.degree == 0
         if not subdomain.wraps[axis]:
-            on_wall = (along == 0) | (along == subdomain.box.cells[axis] * subdomain.per_cell)
-            between_cells &= ~on_wall
-            if not subdomain.boundary.natural[axis]:
-                on_dirichlet_wall |= on_wall
+            last = subdomain.box.cells[axis] * subdomain.per_cell
+            for end, kind in zip((0, last), subdomain.boundary.ends[axis], strict=True):
+                between_cells &= along != end
+                if kind == "dirichlet":
+                    on_dirichlet_wall |= along == end
         cells_around[between_cells] *= 2
     return on_dirichlet_wall, cells_around
 

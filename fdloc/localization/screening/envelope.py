@@ -93,7 +93,7 @@ def envelope(
     box = subdomain.box
     medium = subdomain.medium
     # The kernel works in single precision, so it gets H in units of its largest coupling.
-    side = min(box.spacing)
+    side = min(subdomain.kinetic_spacing)
     largest = medium.diffusion.constant
     diffusion = None
     if largest is None:
@@ -104,7 +104,7 @@ def envelope(
         cells=three(subdomain.shape),
         splits=splits,
         ends=three(subdomain.faces, (Face.CUT, Face.CUT)),
-        coupling=three(tuple((side / other) ** 2 for other in box.spacing), 0),
+        coupling=three(tuple((side / other) ** 2 for other in subdomain.kinetic_spacing), 0),
         scale=(side / 2**splits) ** 2 / largest,
         wall=margins.WALL_COST - 1,  # beyond the 1 that every face adds
         outside=outside,
@@ -157,7 +157,7 @@ def pace(medium: Medium, pick: Callable[[Array], Array]) -> Array | float:
 
 def laplacian_diagonal(subdomain: BoxSubdomain) -> float:
     """The diagonal of H for V = 0 and a = 1. A sweep is a time step of ρ/a divided by this."""
-    return sum(2 / side**2 for side in subdomain.box.spacing)
+    return sum(2 / side**2 for side in subdomain.kinetic_spacing)
 
 
 def sweeps_below(subdomain: BoxSubdomain, energy: float) -> int:

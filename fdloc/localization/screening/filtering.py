@@ -106,7 +106,7 @@ def _degree(subdomain: BoxSubdomain, energy: float) -> int:
     On a spectrum that is `ratio` times as wide as the gap, degree n damps by cosh(2n/√ratio).
     """
     medium = subdomain.medium
-    curvature = np.mean(np.power(subdomain.fine.spacing, -2.0))
+    curvature = np.mean(np.power(subdomain.fine_kinetic_spacing, -2.0))
     top = _TOP * min(subdomain.element.degree, 2) * medium.kinetic.usual * curvature
     ratio = top / (_RESOLUTION * medium.height(energy))
     return math.ceil(math.acosh(margins.FILTER_DAMPING) * math.sqrt(max(ratio, 20)) / 2)
@@ -118,7 +118,7 @@ def _filtered(subdomain: BoxSubdomain, energy: float, sweeps: int, comm: MPI.Com
     The result is at least 1 on the cells that the filter cannot judge.
     """
     grid = Grid.of(subdomain, subdomain.sharing(comm))
-    usual = subdomain.medium.diffusion.range.usual
+    usual = subdomain.medium.stretched_diffusion.usual
     with np.errstate(all="ignore"):  # a deep well may overflow, and then counts as high
         x = smoothed_constant(grid, energy, usual, sweeps, margins.FILTER_DAMPING)
     result = np.zeros(subdomain.shape, np.float32)
@@ -154,7 +154,7 @@ def _unresolved(subdomain: BoxSubdomain, energy: float) -> Array:
     beside so high a barrier that a state rings there.
     """
     medium = subdomain.medium
-    curvatures = (subdomain.per_cell / np.array(subdomain.box.spacing)) ** 2
+    curvatures = (subdomain.per_cell / np.array(subdomain.kinetic_spacing)) ** 2
     diffusion = cut(medium.diffusion.lower, subdomain.window)
     excess = medium.excess(subdomain.window, energy)
     found = excess < -margins.FILTER_DEPTH * curvatures.sum() * diffusion
@@ -176,7 +176,7 @@ def _padding(subdomain: BoxSubdomain, energy: float, kinetic: float) -> Array:
     """
     squared_wavenumber = margins.WINDOW_LIFT * subdomain.medium.height(energy) / kinetic
     width = np.pi / 2 / math.sqrt(squared_wavenumber)
-    return np.ceil(width / np.array(subdomain.box.spacing)).astype(int)
+    return np.ceil(width / np.array(subdomain.kinetic_spacing)).astype(int)
 
 
 def _padded(subdomain: BoxSubdomain, well: Window, energy: float) -> Window:

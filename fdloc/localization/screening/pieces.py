@@ -28,7 +28,7 @@ def pieces(subdomain: BoxSubdomain, cells: Array, energy: float) -> list[Array]:
     medium = subdomain.medium
     lift = margins.WINDOW_LIFT * medium.height(energy) / subdomain.box.dim
     usual_width = math.pi / 2 * math.sqrt(medium.kinetic.usual / lift)
-    overlaps = np.ceil(usual_width / np.array(subdomain.box.spacing))
+    overlaps = np.ceil(usual_width / np.array(subdomain.kinetic_spacing))
     parts = [cells]
     for axis in range(subdomain.box.dim):
         parts = [piece for part in parts for piece in _cut(subdomain, part, energy, axis, overlaps)]

@@ -76,7 +76,7 @@ def _windows(
     # At a given energy, a state is wider where a/ρ is large.
     paces = np.maximum(pace(subdomain.medium, itemgetter(tuple(cells))), 1)
     wavenumbers = np.sqrt(rates / paces)
-    radii = _SEED_RADIUS / np.outer(subdomain.box.spacing, wavenumbers)
+    radii = _SEED_RADIUS / np.outer(subdomain.kinetic_spacing, wavenumbers)
     return disjoint_windows(subdomain, cells, amplitudes, radii, count)
 
 

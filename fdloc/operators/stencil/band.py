@@ -23,7 +23,7 @@ _FAINTEST = 1e-4  # the least φ² on a cell, over the largest: it bounds the co
 def _amplitude_grid(fine: Grid, subdomain: BoxSubdomain, squares: Array, gap: float) -> Grid:
     """The coarse grid with the form for θ, from the mean of φ² on each ε-cell."""
     medium = subdomain.medium
-    diffusion = squares * cut(medium.diffusion.typical, subdomain.window)
+    diffusion = medium.stretch * squares * cut(medium.diffusion.typical, subdomain.window)
     weight = squares * cut(medium.weight.typical, subdomain.window)
     for _ in range(_COARSENINGS):
         shape = tuple((n + 1) // 2 if n > 2 else n for n in diffusion.shape)

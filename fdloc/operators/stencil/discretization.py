@@ -22,7 +22,7 @@ from fdloc.operators.stencil.system import StencilSystem
 from fdloc.operators.stencil.windows import StencilSubdomain
 from fdloc.operators.system import System
 from fdloc.problem.problem import Problem, require_unknowns
-from fdloc.problem.terms import KineticTerm, PotentialTerm, WeightTerm
+from fdloc.problem.terms import AnisotropicTerm, KineticTerm, PotentialTerm, WeightTerm
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import from_first_rank, share, total
 
@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 _AT_ONCE = 2**13  # fine cells whose coefficients are evaluated together
 
-KNOWN_TERMS = (KineticTerm, PotentialTerm, WeightTerm)
+KNOWN_TERMS = (KineticTerm, AnisotropicTerm, PotentialTerm, WeightTerm)
 """The terms that the kernels apply. A problem with any other is assembled from its forms."""
 
 
@@ -45,19 +45,22 @@ def whole_box(problem: Problem) -> StencilSubdomain | None:
     domain = problem.domain
     terms = problem.terms
     box = domain.box
-    if box is None or any(type(term) not in KNOWN_TERMS for term in terms):
+    if box is None or terms.further or any(type(term) not in KNOWN_TERMS for term in terms):
+        return None
+    if terms.diffusion.formulas and len(set(terms.anisotropy)) > 1:
         return None
     diffusion = terms.diffusion.on_box(domain)
     weight = terms.weight.on_box(domain)
     if diffusion is None or weight is None:
         return None
-    walls = partial(wall_height, domain.grid.spacing, diffusion=diffusion.range.most)
+    diffusions = diffusion.range.times(terms.anisotropy)
+    walls = partial(wall_height, domain.grid.spacing, diffusion=diffusions.most)
     contrast = weight.range.most / weight.range.least
-    kinetic = diffusion.range.least / (contrast * max(box.lengths) ** 2)
+    kinetic = diffusions.least / (contrast * max(box.lengths) ** 2)
     potential = terms.potential.on_box(domain, walls, kinetic)
     if potential is None:
         return None
-    medium = Medium(potential, diffusion, weight, box)
+    medium = Medium(potential, diffusion, weight, box, terms.anisotropy)
     all_cells = tuple(map(range, box.cells))
     return StencilSubdomain(
         box, domain.refinements, domain.element, medium, domain.boundary, all_cells
@@ -75,14 +78,14 @@ class StencilDiscretization:
         self.comm = problem.domain.comm
         self.subdomain = subdomain
         medium = subdomain.medium
-        self.diffusion = medium.diffusion.range
+        self.diffusion = medium.diffusion.range.times(medium.anisotropy)
         self.weight = medium.weight.range
         require_unknowns(medium.floor < np.inf)
         mean_depth = 0.0
         if medium.floor < 0:
             mean_depth = -float(medium.typical.sum(where=medium.typical < 0)) / medium.typical.size
         self.scale = scale_of(
-            self.domain, medium.kinetic, medium.floor, medium.attained, mean_depth
+            self.domain, self.diffusion.over(self.weight), medium.floor, medium.attained, mean_depth
         )
 
     @cached_property

@@ -90,7 +90,8 @@ def extend(subdomain: BoxSubdomain, functions: Patch, values: Array) -> GridExte
     faces = _face_norms(subdomain, around, parts[R])
     # On the rim, r is ∫a(∂x/∂n)φ. For nodes h apart, its squared norm is ∫(a∂x/∂n)²/(ρh).
     rim_squares = (faces**2).sum(axis=(1, 2))
-    flux = rim_squares * max(subdomain.box.spacing) / subdomain.per_cell / _least_kinetic(around)
+    node_distance = max(subdomain.kinetic_spacing) / subdomain.per_cell
+    flux = rim_squares * node_distance / _least_kinetic(around)
     return GridExtension(
         start=around.first_node,
         parts=parts,

@@ -63,7 +63,7 @@ class Grid:
         V, a and ρ. The potential has a value for each unrefined cell, even if it is constant.
     spacing
         The side lengths of an unrefined cell. That is an ε-cell, except on the levels of a
-        multigrid cycle that are coarser still.
+        multigrid cycle that are coarser still. An anisotropy stretches the cell: see `Medium`.
     refinements
         How often the unrefined cells are halved to give the grid's cells.
     degree
@@ -126,11 +126,12 @@ class Grid:
         # The potential's detail is needed even without a formula, as it holds the hard walls.
         detail = detail_of(medium.potential)
         formulas = ((1.0, detail),) if medium.potential.has_formula else ()
+        diffusion = on_grid(medium.diffusion, gradients=True)
         return cls(
             potential=GridCoefficient(cut(medium.potential.cells, subdomain.window), formulas),
-            diffusion=on_grid(medium.diffusion, gradients=True),
+            diffusion=diffusion if medium.stretch == 1 else diffusion.scaled(medium.stretch),
             weight=on_grid(medium.weight),
-            spacing=subdomain.box.spacing,
+            spacing=medium.stretched_spacing,
             refinements=subdomain.refinements,
             degree=subdomain.element.degree,
             periodic=subdomain.periodic,

@@ -1,11 +1,13 @@
 """V, a and ρ on a box, and the energies that they set together."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from fdloc.coefficients.on_box import BoxCoefficient, thinned
 from fdloc.coefficients.quotient import Quotient
+from fdloc.coefficients.ranges import Range, geometric_mean
 from fdloc.coefficients.roughness import Roughness, combined, reached, varying_axes
 from fdloc.geometry.box import Box
 from fdloc.geometry.windows import Window, cut
@@ -31,21 +33,41 @@ class Medium:
         The lowest value that V/ρ is known to reach, if that is negative.
     kinetic
         The `Range` of a/ρ, which turns a squared wavenumber into an energy.
+    anisotropy, kinetic_spacing
+        The factors c on a, and the sides ε/√c of an ε-cell. In the coordinates x/√c the medium is
+        isotropic, so wavenumbers, decay rates and widths all refer to those.
+    stretch, stretched_spacing
+        The geometric mean of c, and the sides of a cell of an ε-cell's volume on which the
+        isotropic diffusion stretch·a gives the same matrices. The kernels work on such cells.
     """
 
     def __init__(
-        self, potential: BoxCoefficient, diffusion: BoxCoefficient, weight: BoxCoefficient, box: Box
+        self,
+        potential: BoxCoefficient,
+        diffusion: BoxCoefficient,
+        weight: BoxCoefficient,
+        box: Box,
+        anisotropy: Sequence[float] | None = None,
     ) -> None:
         self.potential = potential
         self.diffusion = diffusion
         self.weight = weight
         self._box = box
-        self._curvature = sum(side**-2 for side in box.spacing)
+        self.anisotropy = tuple(anisotropy or (1.0,) * box.dim)
+        self.kinetic_spacing = tuple((box.spacing / np.sqrt(self.anisotropy)).tolist())
+        self.stretch = geometric_mean(self.anisotropy)
+        self.stretched_spacing = tuple(side * self.stretch**0.5 for side in self.kinetic_spacing)
+        self._curvature = sum(side**-2 for side in self.kinetic_spacing)
         self._quotient: Quotient | None = None
         if weight.has_formula:
             self._quotient = Quotient(potential, weight, weight.comm)
             self._quotient.find_minimum(self._separate_bounds())
         self._summarize()
+
+    @property
+    def stretched_diffusion(self) -> Range:
+        """The range of the diffusion that goes with `stretched_spacing`."""
+        return self.diffusion.range.times([self.stretch])
 
     def height(self, energy: float) -> float:
         """How far an energy lies above the floor, but for spikes, which tell nothing of tails."""
@@ -88,9 +110,9 @@ class Medium:
 
     def roughness(self, energy: float) -> Roughness:
         """What states below an energy feel of the coefficients' jumps and corners."""
-        diffusions = self.diffusion.range
+        diffusions = self.diffusion.range.times(self.anisotropy)
         weights = self.weight.range
-        gentle = _GENTLE * diffusions.least * self._curvature
+        gentle = _GENTLE * self.diffusion.range.least * self._curvature
         values = self.potential
         zero = 0.0
         if self.weight.constant is None and not (values.has_formula or self.weight.has_formula):
@@ -103,7 +125,8 @@ class Medium:
         # Layers make no corners, and neither does a smooth formula.
         crossing = varying_axes(self.diffusion.lower if diffusion.erratic else self.diffusion.cells)
         diffusion = diffusion._replace(corners=crossing > 1)
-        found = combined(potential, diffusion, weight, diffusions, weights, energy - zero)
+        found = combined(potential, diffusion, weight, self.diffusion.range, weights, energy - zero)
+        found = found.with_anisotropy(self.anisotropy)
         return found._replace(floor=found.floor + zero)
 
     def _separate_bounds(self) -> Array:

@@ -19,9 +19,9 @@ def node_places(
     stiffness_sums, mass_sums = system.apply(np.ones((1, system.size)))
     potential_sums = stiffness_sums[0, free]
     weight_sums = mass_sums[0, free]
-    diffusion: Array | float | None = subdomain.medium.diffusion.constant
+    diffusion: Array | float = subdomain.medium.stretched_diffusion.usual
     weight: Array | float | None = subdomain.medium.weight.constant
-    if diffusion is None or weight is None:
+    if subdomain.medium.diffusion.constant is None or weight is None:
         ones, diffusion_sums, weights = (
             grid.around_nodes(grid.own_means(part))[free]
             for part in (ONE, grid.diffusion, grid.weight)

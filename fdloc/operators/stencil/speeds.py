@@ -42,7 +42,7 @@ class SpeedLimit:
 def top_energies(subdomain: BoxSubdomain) -> Array:
     """A bound for the kinetic energy along each axis."""
     highest = modes(subdomain.element.degree)[0][-1] * subdomain.medium.kinetic.most
-    return highest / np.square(subdomain.fine.spacing)
+    return highest / np.square(subdomain.fine_kinetic_spacing)
 
 
 def speed_limit(system: StencilSystem, height: float) -> SpeedLimit:

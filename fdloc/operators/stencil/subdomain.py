@@ -30,6 +30,9 @@ class Face(IntEnum):
     """The box ends in a Neumann wall, whose nodes are unknowns."""
 
 
+_WALLS = {"dirichlet": Face.WALL, "neumann": Face.NATURAL}
+
+
 @dataclass(frozen=True, eq=False)
 class BoxSubdomain:
     """The problem on a window of a box."""
@@ -75,13 +78,12 @@ class BoxSubdomain:
     def faces(self) -> tuple[tuple[Face, Face], ...]:
         """The lower and the upper face of each axis."""
         faces = []
-        for cells, n, kind in zip(self.window, self.box.cells, self.boundary.kinds, strict=True):
-            if kind == "periodic":
+        for cells, n, kinds in zip(self.window, self.box.cells, self.boundary.ends, strict=True):
+            if "periodic" in kinds:
                 faces.append((Face.WRAPPED,) * 2 if len(cells) == n else (Face.CUT,) * 2)
             else:
-                wall = Face.NATURAL if kind == "neumann" else Face.WALL
-                low = Face.CUT if cells.start > 0 else wall
-                high = Face.CUT if cells.stop < n else wall
+                low = Face.CUT if cells.start > 0 else _WALLS[kinds[0]]
+                high = Face.CUT if cells.stop < n else _WALLS[kinds[1]]
                 faces.append((low, high))
         return tuple(faces)
 
@@ -124,6 +126,16 @@ class BoxSubdomain:
     def fine(self) -> Box:
         """The whole box with its fine cells."""
         return self.box.refined(self.refinements)
+
+    @property
+    def kinetic_spacing(self) -> tuple[float, ...]:
+        """The sides of an ε-cell as the kinetic energy feels them. See `Medium`."""
+        return self.medium.kinetic_spacing
+
+    @property
+    def fine_kinetic_spacing(self) -> tuple[float, ...]:
+        """The `kinetic_spacing` of the fine cells."""
+        return tuple(side / 2**self.refinements for side in self.kinetic_spacing)
 
     @property
     def node_mass(self) -> float:

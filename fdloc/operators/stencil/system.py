@@ -82,6 +82,7 @@ class StencilSystem:
 
         # The order of the highest kinetic energy on the grid, which sets the rounding error of Ax.
         curvature = subdomain.element.degree**2.5 * sum(side**-2 for side in self.grid.sides)
+        curvature *= medium.stretch
         self._kinetic_scale = curvature * math.sqrt(medium.kinetic.usual * medium.kinetic.most)
 
     @cached_property
@@ -92,12 +93,12 @@ class StencilSystem:
 
     @property
     def _usual_diffusion(self) -> float:
-        return self.subdomain.medium.diffusion.range.usual
+        return self.subdomain.medium.stretched_diffusion.usual
 
     def coordinates(self) -> Array:
         box = self.subdomain.box
         axes = []
-        for axis, side in enumerate(self.grid.sides):
+        for axis, side in enumerate(self.subdomain.fine.spacing):
             corner = box.origin[axis] + self.subdomain.window[axis].start * box.spacing[axis]
             axes.append(corner + positions(self.grid.degree, self.layout.numbers(axis)) * side)
         return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), -1).reshape(self.size, -1)
@@ -167,7 +168,7 @@ class StencilSystem:
         sides = self.grid.sides
         if not 1e-9 < min(sides) <= max(sides) < 1e6:
             return None
-        diffusion = self.subdomain.medium.diffusion.range
+        diffusion = self.subdomain.medium.stretched_diffusion
         weight = self.subdomain.medium.weight.range
         for values in (diffusion, weight):
             if not 1e-4 < values.least <= values.most < min(100 * values.least, 1e4):

@@ -28,7 +28,7 @@ class StencilSubdomain(BoxSubdomain):
 
     @property
     def width(self) -> float:
-        return max(cells * side for cells, side in zip(self.shape, self.box.spacing, strict=True))
+        return float(np.multiply(self.shape, self.kinetic_spacing).max())
 
     @property
     def unknowns_per_cell(self) -> float:
@@ -36,7 +36,7 @@ class StencilSubdomain(BoxSubdomain):
 
     @property
     def has_equal_masses(self) -> bool:
-        return self.medium.weight.constant is not None and not any(self.boundary.natural)
+        return self.medium.weight.constant is not None and not self.boundary.has("neumann")
 
     @property
     def bounds(self) -> Window:
@@ -80,7 +80,7 @@ class StencilSubdomain(BoxSubdomain):
         quartile = layers.shape[1] // 4
         barriers = np.partition(layers, quartile, axis=1)[:, quartile].clip(0)
         # On a coarse mesh, a state falls by only a modest factor from node to node.
-        return 0.5 * np.minimum(np.sqrt(barriers) * self.box.spacing[axis], self.per_cell)
+        return 0.5 * np.minimum(np.sqrt(barriers) * self.kinetic_spacing[axis], self.per_cell)
 
     def extend(self, functions: Patch, values: Array) -> GridExtension:
         return extend(self, functions, values)

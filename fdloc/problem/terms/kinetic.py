@@ -7,15 +7,17 @@ from fdloc.runtime.arrays import Array
 
 
 class KineticTerm(Term):
-    """∫a∇u·∇v."""
+    """∫a∇u·∇v, where a is a scalar or a symmetric matrix."""
 
     name = "diffusion"
     positive = True
 
     @staticmethod
     def form(u: Any, v: Any, coefficient: Any, dx: Any) -> Any:
-        from ufl import grad, inner
+        from ufl import dot, grad, inner
 
+        if getattr(coefficient, "ufl_shape", ()):
+            return inner(dot(coefficient, grad(u)), grad(v)) * dx
         return coefficient * inner(grad(u), grad(v)) * dx
 
     @staticmethod

@@ -84,13 +84,13 @@ def hats(level: int | None = None, truncation: float = 0.5) -> Start:
     def build(discretization: Discretization, tiles: Tiles, count: int) -> LocalFunctions:
         domain = discretization.domain
         cells = np.array(tiles.box.cells)
-        # An axis has a hat on both ends if they are Neumann walls, and on one if it is periodic.
-        natural = np.array(domain.boundary.natural)
-        first_node = np.where(natural | domain.wraps, 0, 1)
+        # An axis has a hat on each end that is a Neumann wall, and on one end if it is periodic.
+        starts_free, ends_free = np.transpose(domain.boundary.free_ends)
+        first_node = np.where(starts_free, 0, 1)
         epsilon_level = max(round(math.log2(cells.max())), 1)
         for tried in _hat_levels(level, epsilon_level, domain.refinements):
             coarse_cells = np.rint(cells / 2.0 ** (epsilon_level - tried)).astype(int).clip(2)
-            last_node = np.where(natural, coarse_cells, coarse_cells - 1)
+            last_node = np.where(ends_free, coarse_cells, coarse_cells - 1)
             shape = last_node - first_node + 1
             if np.prod(shape) >= 3 * count:
                 break
