@@ -12,7 +12,10 @@ from fdloc.coefficients.on_box import BoxCoefficient
 from fdloc.coefficients.potential import (
     Potential,
     PotentialSum,
+    SampledPotential,
     StoredFormula,
+    as_sum,
+    default_box,
     is_formula,
     values_on,
 )
@@ -21,7 +24,8 @@ from fdloc.fem.element import Element
 from fdloc.geometry.box import Box
 
 if TYPE_CHECKING:
-    from fdloc.coefficients.formulas.formula import Expressions, Formula
+    from fdloc.coefficients.formulas.evaluation import Formula, Summands
+    from fdloc.coefficients.formulas.formula import Expressions
 
 
 def placed(
@@ -29,17 +33,21 @@ def placed(
 ) -> tuple[dict[str, PotentialSum], Box]:
     """Turn named coefficients into sums, and check that they cover a box of ε-cells or tiles.
 
-    Returns the sums and that box. Without a domain, the box is that of the first coefficient that
-    has cell values. The coefficients named in `positive` are checked to be positive.
+    Returns the sums and that box. Without a domain, that is the `default_box` of the cell values
+    and samples. The coefficients named in `positive` are checked to be positive.
     """
-    for name, each in given.items():
-        if domain is None and not isinstance(each, numbers.Real):
-            cells = _summed(name, each, None, name in positive).cells
-            domain = None if cells is None else cells.box
+    if domain is None:
+        shaped = {name: each for name, each in given.items() if not isinstance(each, numbers.Real)}
+        domain = _default_box(shaped, positive)
     if domain is None:
         raise ValueError("a formula or a number needs a domain, such as domain=Box((64, 64))")
     sums = {name: _summed(name, each, domain, name in positive) for name, each in given.items()}
     for name, each in sums.items():
+        for summand in each.tabulated:
+            if isinstance(summand.potential, SampledPotential):
+                _check_cover(name, summand.potential, domain, on_box)
+        if name in positive and each.cells is None and len(each.formulas) == len(each.samples) == 1:
+            _check_positive(name, each.samples[0], has_formula=False)
         if each.cells is None:
             continue
         _check_cover(name, each.cells, domain, on_box)
@@ -50,14 +58,26 @@ def placed(
     return sums, domain
 
 
+def _default_box(given: Mapping[str, Any], positive: Collection[str]) -> Box | None:
+    """The `default_box` of some coefficients. A bare array lies where those before it do."""
+    sums: list[PotentialSum] = []
+    for name, each in given.items():
+        box = default_box(sums)
+        if (
+            box is None
+            or any(one.tabulated for one in sums)
+            or isinstance(each, SampledPotential | PotentialSum)
+        ):
+            sums.append(_summed(name, each, box, name in positive))
+    return default_box(sums)
+
+
 def _summed(name: str, given: Any, domain: Box | None, positive: bool) -> PotentialSum:
     """Any form of a coefficient as a sum. A bare array or number is placed on the domain."""
     if isinstance(given, str | os.PathLike):
         raise TypeError(f"{name} is a file name; pass fdloc.read_potential({str(given)!r})")
-    if isinstance(given, PotentialSum):
-        return given
-    if isinstance(given, Potential):
-        return PotentialSum(given, ())
+    if isinstance(given, Potential | PotentialSum):
+        return as_sum(given)
     if is_formula(given):
         return PotentialSum(None, (given,))
     if isinstance(given, numbers.Real) and domain is not None:
@@ -77,15 +97,16 @@ def _check_cover(name: str, cells: Potential, domain: Box, on_box: bool) -> None
     own = cells.box
     if own.dim != domain.dim:
         raise ValueError(f"the {name} is {own.dim}D, but the domain is {domain.dim}D")
-    if on_box:
+    if on_box and not isinstance(cells, SampledPotential):
         values_on(cells, domain, name)
         return
-    # The ends of the mesh, as shares of the coefficient's box
+    # The ends of the domain, as shares of the coefficient's box
     start = np.subtract(domain.origin, own.origin) / own.lengths
     end = start + np.divide(domain.lengths, own.lengths)
     if (start < -1e-9).any() or (end > 1 + 1e-9).any():
+        region = "domain" if on_box else "mesh"
         raise ValueError(
-            f"the {name} lies on {own}, which does not cover the mesh; give it "
+            f"the {name} lies on {own}, which does not cover the {region}; give it "
             f"lengths={domain.lengths} and origin={domain.origin}"
         )
 
@@ -107,6 +128,8 @@ class Coefficient:
 
     Attributes
     ----------
+    box
+        The domain, or None if that is a mesh.
     cells
         On a box, the part that is constant on each ε-cell.
     constant
@@ -119,12 +142,12 @@ class Coefficient:
         self.name = name
         self.given = given
         self.formulas = given.formulas
-        self._box = domain.box
+        self.box = domain.box
         self._comm = domain.comm
         cells = given.cells
-        if self._box is not None:
-            nothing = np.broadcast_to(0.0, self._box.cells)
-            self.cells = nothing if cells is None else values_on(cells, self._box)
+        if self.box is not None:
+            nothing = np.broadcast_to(0.0, self.box.cells)
+            self.cells = nothing if cells is None else values_on(cells, self.box)
         self.constant: float | None = None
         if cells is not None and cells.values.size == 1 and not self.formulas:
             self.constant = cells.values.item()
@@ -133,23 +156,37 @@ class Coefficient:
     @property
     def source(self) -> Mapping[str, Any]:
         """Where the values came from, such as a file, or a family and its seed."""
-        origin = self.stored or self.given.cells
-        return {} if origin is None else origin.source
+        origins = [
+            self.stored,
+            self.given.cells,
+            *(each.potential for each in self.given.tabulated),
+        ]
+        return next((each.source for each in origins if each is not None and each.source), {})
+
+    @property
+    def expressions(self) -> "Summands":
+        """The formulas and samples on a box. Samples alone need no Firedrake. Collective."""
+        if self.given.symbolic:
+            return self.in_ufl
+        from fdloc.coefficients.formulas.evaluation import Samples
+
+        assert self.box is not None
+        return Samples([each.table for each in self.given.samples], self.name, self.box)
 
     @cached_property
-    def expressions(self) -> "Expressions":
+    def in_ufl(self) -> "Expressions":
         """The UFL that the formulas return on a box. Collective."""
         from fdloc.coefficients.formulas.formula import Expressions
 
-        assert self._box is not None
-        return Expressions(self.formulas, self.name, self._box, self._comm)
+        assert self.box is not None
+        return Expressions(self.formulas, self.name, self.box, self._comm)
 
     @property
     def for_the_mesh(self) -> PotentialSum:
         """The sum for Firedrake's global mesh, which calls no formula of a box a second time."""
-        if self._box is None or not self.formulas:
+        if self.box is None or not self.given.symbolic:
             return self.given
-        return PotentialSum(self.given.cells, (lambda x: self.expressions.at(x),))
+        return PotentialSum(self.given.cells, (lambda x: self.in_ufl.at(x),))
 
     def formula(self, element: Element) -> "Formula | None":
         """A box's formulas with their constants as they stand, or None if they need a mesh."""

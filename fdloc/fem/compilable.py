@@ -1,9 +1,4 @@
-"""What Firedrake's compiled kernels cannot be trusted with, and how formulas are kept clear of it.
-
-PyOP2 compiles with ``-ffast-math``, which lets the compiler assume that no number is infinite or
-NaN. Clang then drops the branch of a hard wall. So a huge finite number stands in for infinity
-inside a kernel, and huge results are read as infinite afterwards.
-"""
+"""What Firedrake's kernels cannot be trusted with, and how formulas are kept clear of it."""
 
 import math
 from typing import Any
@@ -13,17 +8,10 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
+from fdloc.fem.infinities import finite, with_infinities  # noqa: F401
 from fdloc.runtime import backend
-from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd
 from fdloc.runtime.parallel import private
-
-_STAND_IN = 1e200
-"""Infinity inside a kernel. A cell's volume and other factors up to 1e100 do not overflow it."""
-
-_INFINITE = 1e130
-"""A kernel's results count as infinite from here on, so that a wall stays one if it is multiplied
-by a small unit. Finite values this large are of no use, as the solvers square them."""
 
 _WITH_LIMITS = {"exp", "tanh", "atan", "atan2", "erf", "min_value", "max_value"}
 """Operations that turn the stand-in into what they would turn infinity into."""
@@ -53,19 +41,6 @@ def refuse_miscompiled(expression: Any, role: str) -> None:
                     f"to {int(order)}; use a whole order, write half orders with sin and cos, or "
                     "pass values from scipy.special as an array"
                 )
-
-
-def finite(values: Any) -> Array:
-    """A copy of some numbers, with the stand-in for each infinite one."""
-    return np.where(np.isinf(values), np.copysign(_STAND_IN, values), values)
-
-
-def with_infinities(values: Array) -> Array:
-    """A copy of a kernel's results, which is infinite where they stem from the stand-in."""
-    result = np.array(values, float)
-    result[result >= _INFINITE] = np.inf
-    result[result <= -_INFINITE] = -np.inf
-    return result
 
 
 def without_infinities(expression: Any, role: str) -> Any:

@@ -26,10 +26,10 @@ def differentiated(
 
     It is taken at the values that the problem has kept. Collective.
     """
-    if not coefficient.formulas:
+    if not coefficient.given.symbolic:
         return None
     if problem.box is not None and coefficient.expressions.traceable:
-        expressions = coefficient.expressions.terms
+        expressions = coefficient.in_ufl.terms
         mesh = stand_in(problem.dim)
     else:
         expressions = problem.forms.coefficients[coefficient.name].returned

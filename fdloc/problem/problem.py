@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc.coefficients.coefficient import Coefficient, placed
-from fdloc.coefficients.potential import PotentialSum, StoredFormula
+from fdloc.coefficients.potential import PotentialSum, StoredFormula, with_tables_of
 from fdloc.coefficients.walls import open_nodes, wall_height
 from fdloc.fem.domain import Domain
 from fdloc.fem.element import MAX_DEGREE, Element
@@ -282,7 +282,7 @@ def frozen(problem: Problem) -> Problem:
         kept = _frozen_coefficient(problem, term.coefficient)
         terms.append(replace(term, coefficient=kept))
         if kept is not term.coefficient:
-            one_formula = kept.given.cells is None and len(kept.formulas) == 1
+            one_formula = kept.given.box is None and len(kept.formulas) == 1
             changed[term.name] = kept.formulas[0] if one_formula else kept.given
     if problem.box is not None and not changed:
         return problem
@@ -333,14 +333,14 @@ def _copied(problem: Problem, **attributes: Any) -> Problem:
 
 def _frozen_coefficient(problem: Problem, coefficient: Coefficient) -> Coefficient:
     """A coefficient with copies of its `Constant`s and `Function`s, or itself if it needs none."""
-    if not coefficient.formulas or coefficient.stored:
+    if not coefficient.given.symbolic or coefficient.stored:
         return coefficient
     from fdloc.coefficients.formulas.sampling import stand_in
     from fdloc.fem.freezing import copied_inputs, frozen_formulas
 
     traceable = problem.box is not None and coefficient.expressions.traceable
     if traceable:
-        expressions = coefficient.expressions.terms
+        expressions = coefficient.in_ufl.terms
         mesh = stand_in(problem.dim)
     else:
         expressions = problem.forms.coefficients[coefficient.name].returned
@@ -348,7 +348,10 @@ def _frozen_coefficient(problem: Problem, coefficient: Coefficient) -> Coefficie
     copies = copied_inputs(expressions)
     if traceable and not copies:
         return coefficient
-    given = PotentialSum(coefficient.given.cells, frozen_formulas(expressions, mesh, copies))
+    formulas = frozen_formulas(expressions, mesh, copies)
+    if len(formulas) == len(coefficient.formulas):  # or else they have been summed
+        formulas = tuple(map(with_tables_of, coefficient.formulas, formulas))
+    given = PotentialSum(coefficient.given.cells, formulas)
     return Coefficient(coefficient.name, given, problem.domain)
 
 

@@ -8,7 +8,8 @@ from mpi4py import MPI
 from reference import both
 
 from fdloc import Box, Potential, Problem, eigenstates, potentials
-from fdloc.coefficients.formulas.sampling import gauss_rule, sampler
+from fdloc.coefficients.formulas.rule import gauss_rule
+from fdloc.coefficients.formulas.sampling import sampler
 from fdloc.operators.selection import discretize
 from fdloc.problem.pictures import cell_means
 

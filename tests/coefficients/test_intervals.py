@@ -10,9 +10,10 @@ from reference import InNumpy
 
 from fdloc import Box, Problem, count_states, eigenstates, potentials
 from fdloc.coefficients.formulas.intervals import enclosure
-from fdloc.coefficients.formulas.programs import IN_NUMPY, IN_UFL
-from fdloc.coefficients.formulas.sampling import gauss_rule, stand_in
-from fdloc.coefficients.formulas.tracing import traced
+from fdloc.coefficients.formulas.programs import IN_NUMPY
+from fdloc.coefficients.formulas.rule import gauss_rule
+from fdloc.coefficients.formulas.sampling import stand_in
+from fdloc.coefficients.formulas.tracing import IN_UFL, traced
 
 UNARY = ["sqrt", "exp", "ln", "cos", "sin", "tan", "cosh", "sinh", "tanh"]
 UNARY += ["acos", "asin", "atan", "erf"]
@@ -89,7 +90,7 @@ def test_bounds_hold_for_sampled_values():
         known = np.isfinite(low) & np.isfinite(high)
         finite.append(np.mean(known) / max(np.isfinite(values).mean(), 0.5))
         used |= {step.name for step in program}
-    assert used >= set(IN_UFL) and set(IN_UFL) == set(IN_NUMPY)
+    assert used >= set(IN_UFL) and {*IN_UFL, "table"} == set(IN_NUMPY)
     assert np.mean(finite) > 0.7
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fdloc.coefficients.formulas.formula import Expressions, Formula
-from fdloc.coefficients.formulas.sampling import TILE
-from fdloc.coefficients.formulas.tiles import EvaluatedTiles, c_order
+from fdloc.coefficients.formulas.evaluation import Formula, Summands
+from fdloc.coefficients.formulas.rule import TILE
+from fdloc.coefficients.formulas.tiles import EvaluatedTiles
 from fdloc.coefficients.on_box import BoxCoefficient, Detail
 from fdloc.coefficients.roughness import Roughness
 from fdloc.coefficients.walls import bad_formula
@@ -30,7 +30,7 @@ _SEARCHED_TILES = 8  # that the search for the minimum may evaluate
 
 def formula_coefficient(
     cells: Array,
-    expressions: Expressions,
+    expressions: Summands,
     domain: Domain,
     walls: Callable[[float], float] | None,
     kinetic: float | None,
@@ -119,7 +119,7 @@ class FormulaCoefficient(BoxCoefficient):
         return super().means(cells, splits) + of_formula
 
     def at_points(self, cells: Array) -> Array:
-        values = self.formula.values(cells, self.refinements)[:, c_order(self.formula.element)]
+        values = self.formula.values(cells, self.refinements)
         values[values.max(axis=1) >= self.wall] = np.inf
         return values + super().at_points(cells)
 

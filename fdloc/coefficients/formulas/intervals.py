@@ -13,9 +13,9 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from fdloc.coefficients.formulas.programs import Program, run
+from fdloc.coefficients.formulas.programs import Program, run, special
+from fdloc.coefficients.tables.table import Table
 
 Interval = tuple[Any, Any]
 
@@ -144,7 +144,7 @@ def _around_middle(function: Callable[..., Any], a: Interval, size: Any) -> Inte
 
 def _bessel_j(order: float, a: Interval) -> Interval:
     """Neither J nor its slope exceeds 1, as the order is whole."""
-    return _around_middle(lambda x: special.jv(order, x), a, 1.0)
+    return _around_middle(lambda x: special("jv")(order, x), a, 1.0)
 
 
 def _bessel_y(order: float, a: Interval) -> Interval:
@@ -154,8 +154,8 @@ def _bessel_y(order: float, a: Interval) -> Interval:
     """
     above = abs(order) + 1
     start = np.minimum(a[0], 1e6)  # far beyond that, SciPy loses the phase between J and Y
-    size = np.hypot(special.jv(above, start), special.yv(above, start))
-    return _unless(a[0] <= 0, _around_middle(lambda x: special.yv(order, x), a, size))
+    size = np.hypot(special("jv")(above, start), special("yv")(above, start))
+    return _unless(a[0] <= 0, _around_middle(lambda x: special("yv")(order, x), a, size))
 
 
 def _verdict(true: Any, false: Any, a: Interval, b: Interval) -> Interval:
@@ -195,6 +195,7 @@ def _rising(function: Callable[..., Any]) -> Callable[..., Interval]:
 
 
 _RULES: dict[str, Callable[..., Interval]] = {
+    "table": Table.bounds,
     "sum": _sum,
     "product": _rounded(lambda a, b: _at_corners(np.multiply, a, b)),
     "division": _rounded(lambda a, b: _unless(_holds_zero(b), _at_corners(np.divide, a, b))),
@@ -214,7 +215,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "asin": _rounded(_rising(np.arcsin)),
     "atan": _rounded(_rising(np.arctan)),
     "atan2": _rounded(_atan2),
-    "erf": _within_one(_rising(special.erf)),
+    "erf": _within_one(_rising(special("erf"))),
     "bessel_j": _within_one(_bessel_j),
     "bessel_y": _rounded(_bessel_y),
     "min_value": _rising(np.minimum),

@@ -8,15 +8,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
-from scipy import special
+
+from fdloc.coefficients.tables.table import Table
+from fdloc.runtime.arrays import Array
 
 
 class Instruction(NamedTuple):
     """An operation on the results of earlier steps.
 
     `detail` is the axis of an "x", the number of a "parameter", or the literal that belongs to the
-    operation: the exponent of a "fixed_power" or the order of a Bessel function.
+    operation: the exponent of a "fixed_power", the order of a Bessel function, or the `Table` of a
+    "table", whose operands are the coordinates.
     """
 
     name: str
@@ -30,6 +32,18 @@ Program = tuple[Instruction, ...]
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 KINKS = ("conditional", "abs", "min_value", "max_value", "sqrt", "power", "atan2")
 """Operations whose results need not be smooth."""
+
+
+class Terms(NamedTuple):
+    """The sum of a program's values over the rows of `parameters`."""
+
+    program: Program
+    parameters: Array
+
+
+def tables_in(program: Program) -> list[Table]:
+    """The tables of samples or cell values that a program reads."""
+    return [step.detail for step in program if step.name == "table"]
 
 
 def run(
@@ -59,32 +73,27 @@ def balanced_sum(*terms: Any) -> Any:
     return balanced_sum(*terms[:half]) + balanced_sum(*terms[half:]) if half else terms[0]
 
 
-_FUNCTIONS = "sqrt exp ln cos sin tan cosh sinh tanh acos asin atan atan2 erf min_value max_value"
+def special(name: str) -> Callable[..., Any]:
+    """A special function of SciPy, which is slow to import and is so only at the first call."""
 
-IN_UFL: dict[str, Callable[..., Any]] = {
-    **{name: getattr(ufl, name) for name in (*_FUNCTIONS.split(), *COMPARISONS, "conditional")},
-    **{f"bessel_{kind.lower()}": getattr(ufl, f"bessel_{kind}") for kind in "JY"},
-    "sum": balanced_sum,
-    "product": operator.mul,
-    "division": operator.truediv,
-    "power": operator.pow,
-    "fixed_power": lambda exponent, base: base**exponent,
-    "abs": abs,
-    "and_condition": ufl.And,
-    "or_condition": ufl.Or,
-    "not_condition": ufl.Not,
-}
-"""The rules that turn a program back into UFL."""
+    def function(*arguments: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(*arguments)
+
+    return function
+
 
 IN_NUMPY: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("cos", "sin", "tan", "cosh", "sinh", "tanh")},
     **{name: getattr(np, name) for name in ("sqrt", "exp", "abs", "power")},
     **{name: getattr(np, f"arc{name[1:]}") for name in ("acos", "asin", "atan", "atan2")},
     **{name: getattr(operator, name) for name in COMPARISONS},
+    "table": Table.at,
     "ln": np.log,
-    "erf": special.erf,
-    "bessel_j": special.jv,
-    "bessel_y": special.yv,
+    "erf": special("erf"),
+    "bessel_j": special("jv"),
+    "bessel_y": special("yv"),
     "min_value": np.minimum,
     "max_value": np.maximum,
     "conditional": np.where,

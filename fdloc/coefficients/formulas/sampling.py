@@ -11,17 +11,16 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from fdloc.coefficients.formulas.programs import IN_UFL, Program, run
-from fdloc.fem.compilable import finite, with_infinities
-from fdloc.fem.element import Element
+from fdloc.coefficients.formulas.programs import Program, run
+from fdloc.coefficients.formulas.rule import TILE
+from fdloc.coefficients.formulas.tracing import IN_UFL
+from fdloc.fem.element import gauss
 from fdloc.fem.hierarchy import box_hierarchy
+from fdloc.fem.infinities import finite, with_infinities
 from fdloc.geometry.box import Box
 from fdloc.runtime import backend
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd
-
-TILE = {1: (1024,), 2: (32, 32), 3: (8, 8, 16)}
-"""The cells that one evaluation takes."""
 
 
 @cache
@@ -40,17 +39,14 @@ def _on_cells(dim: int, degree: int, components: int | None = None) -> Any:
 
 
 @cache
-def gauss_rule(element: Element) -> tuple[Array, Array]:
-    """The Gauss points in the unit cell, as rows in the order of the values, and their weights."""
-    dim = element.dim
-    count = element.points
+def _c_order(dim: int, count: int) -> Array:
+    """The permutation that takes a cell's values from Firedrake's order into C order."""
     places = _on_cells(dim, count - 1, dim).interpolate(ufl.classes.CellCoordinate(stand_in(dim)))
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    points = places.dat.data_ro.reshape(-1, dim)[: count**dim].copy()
-    nearest = np.abs(2 * points[..., None] - 1 - nodes).argmin(axis=-1)
-    if not np.allclose(2 * points - 1, nodes[nearest], rtol=0, atol=1e-13):
+    points = places.dat.data_ro.reshape(-1, dim)[: count**dim]
+    nearest = np.abs(points[..., None] - gauss(count)[0]).argmin(axis=-1)
+    if not np.allclose(points, gauss(count)[0][nearest], rtol=0, atol=1e-13):
         raise RuntimeError("the nodes of Firedrake's DG elements are not the Gauss points")
-    return points, (weights[nearest] / 2).prod(axis=1)
+    return np.lexsort(nearest.T[::-1])
 
 
 class Sampler:
@@ -69,17 +65,20 @@ class Sampler:
         x = [self._corners[a] + self._sides[a] * within[a] for a in range(dim)]
         self._values = _on_cells(dim, points - 1)
         expression = run(program, IN_UFL, x, self._parameters)
+        self._order = _c_order(dim, points) if points > 1 else np.zeros(1, int)
         self._interpolate = backend.interpolation(expression, self._values)
 
     def __call__(self, corners: Array, sides: Array, parameters: Array) -> Array:
-        """The values on up to `batch` cells, in a row for each."""
+        """The values on up to `batch` cells, in a row for each with its points in C order."""
         count = len(corners)
         self._corners.dat.data.reshape(self.batch, -1)[:count] = corners
         self._sides.dat.data[:] = sides
         if parameters.size:
             self._parameters.dat.data.reshape(-1, parameters.shape[1])[:count] = finite(parameters)
         self._interpolate()
-        return with_infinities(self._values.dat.data_ro.reshape(self.batch, -1)[:count])
+        return with_infinities(
+            self._values.dat.data_ro.reshape(self.batch, -1)[:count, self._order]
+        )
 
 
 sampler = lru_cache(maxsize=64)(Sampler)

@@ -7,13 +7,13 @@ are visited again, so the latest tiles are kept.
 import itertools
 import math
 from collections.abc import Iterator
-from functools import cache, lru_cache, partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from fdloc.coefficients.formulas.formula import Formula
-from fdloc.coefficients.formulas.sampling import TILE, gauss_rule
+from fdloc.coefficients.formulas.evaluation import Formula
+from fdloc.coefficients.formulas.rule import TILE, gauss_rule
 from fdloc.coefficients.walls import bad_formula
 from fdloc.fem.element import Element
 from fdloc.geometry.windows import Window
@@ -105,12 +105,6 @@ class EvaluatedTiles:
         return pieces
 
 
-@cache
-def c_order(element: Element) -> Array:
-    """The permutation that puts a cell's Gauss points into C order."""
-    return np.lexsort(gauss_rule(element)[0].round(9).T[::-1])
-
-
 def _sample_shape(element: Element) -> list[int]:
     """The shape of one cell's samples. Degree 1 needs none, as its couplings say everything."""
     return [element.points] * element.dim if element.degree > 1 else []
@@ -171,7 +165,7 @@ def _evaluated(formula: Formula, refinements: int, wall: float, number: tuple[in
 
     samples = None
     if element.degree > 1:
-        samples = values.T[:, c_order(element)].reshape(*shape, *_sample_shape(element))
+        samples = values.T.reshape(*shape, *_sample_shape(element))
 
     statistics = [np.where(walls, np.inf, lows), np.where(walls, np.inf, moments[0])]
     if must_be_positive:

@@ -1,29 +1,49 @@
 """From UFL expressions of x to programs."""
 
+import operator
 import zlib
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from fdloc.coefficients.formulas.programs import IN_NUMPY, IN_UFL, Instruction, Program
+from fdloc.coefficients.formulas.programs import (
+    COMPARISONS,
+    IN_NUMPY,
+    Instruction,
+    Program,
+    Terms,
+    balanced_sum,
+    tables_in,
+)
+from fdloc.coefficients.tables.symbols import Symbol
 from fdloc.runtime import backend
-from fdloc.runtime.arrays import Array
 
 _MANY = 16  # alike terms, from which each is evaluated on its own, and only where it is not tiny
+
+_FUNCTIONS = "sqrt exp ln cos sin tan cosh sinh tanh acos asin atan atan2 erf min_value max_value"
+
+IN_UFL: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ufl, name) for name in (*_FUNCTIONS.split(), *COMPARISONS, "conditional")},
+    **{f"bessel_{kind.lower()}": getattr(ufl, f"bessel_{kind}") for kind in "JY"},
+    "sum": balanced_sum,
+    "product": operator.mul,
+    "division": operator.truediv,
+    "power": operator.pow,
+    "fixed_power": lambda exponent, base: base**exponent,
+    "abs": abs,
+    "and_condition": ufl.And,
+    "or_condition": ufl.Or,
+    "not_condition": ufl.Not,
+}
+"""The rules that turn a program back into UFL."""
 
 
 class Untraceable(Exception):
     """The expression needs more than x and constants, such as a function on a mesh."""
-
-
-class Terms(NamedTuple):
-    """The sum of a program's values over the rows of `parameters`."""
-
-    program: Program
-    parameters: Array
 
 
 class _Node:
@@ -113,6 +133,9 @@ class _Tracer:
         operands = e.ufl_operands
         if isinstance(e, backend.fd.Constant):
             return self._number(e.values().reshape(e.ufl_shape)[part], (id(e), part))
+        if isinstance(e, Symbol):
+            coordinates = [self.node("x", (), axis) for axis in range(e.table.box.dim)]
+            return self.node("table", coordinates, e.table)
         if isinstance(e, classes.RealValue | classes.Zero):
             return self._number(0 if name == "zero" else e.value())
         if name == "identity":
@@ -195,7 +218,8 @@ def _listed(root: _Node) -> tuple[Program, list[float]]:
 def traced(expressions: Sequence[Any], x: Any) -> list[Terms]:
     """The sum of some scalar expressions of x, with their constants as they stand now.
 
-    Many terms that share a program make a group of their own. All other terms make one last group.
+    Many terms that share a program make a group of their own. Of the other terms, those that
+    read a table make one group, and the rest another, which can be compiled.
     """
     tracer = _Tracer(x)
     alike: dict[Program, list[tuple[_Node, list[float]]]] = {}
@@ -205,12 +229,15 @@ def traced(expressions: Sequence[Any], x: Any) -> list[Terms]:
             alike.setdefault(program, []).append((term, numbers))
     result = []
     rest: list[_Node] = []
+    tabulated: list[_Node] = []
     for program, members in alike.items():
-        if len(members) >= _MANY and members[0][0].varies:
+        if tables_in(program):
+            tabulated += [term for term, _ in members]
+        elif len(members) >= _MANY and members[0][0].varies:
             result.append(Terms(program, np.array([numbers for _, numbers in members])))
         else:
             rest += [term for term, _ in members]
-    if rest:
-        program, numbers = _listed(tracer.node("sum", rest))
+    for terms in filter(None, (rest, tabulated)):
+        program, numbers = _listed(tracer.node("sum", terms))
         result.append(Terms(program, np.array([numbers])))
     return result

@@ -111,12 +111,8 @@ class GridQuadrature:
         values = coefficient.cells[np.ix_(*(each >> domain.refinements for each in numbers))]
         if formula is None:
             return values
-        from fdloc.coefficients.formulas.sampling import gauss_rule
-
         rows = np.stack(np.meshgrid(*numbers, indexing="ij"), -1).reshape(-1, domain.dim)
-        # Firedrake has its own order for the points of a cell.
-        ascending = np.lexsort(gauss_rule(domain.element)[0].round(9).T[::-1])
-        samples = formula.values(rows, domain.refinements).T[ascending]
+        samples = formula.values(rows, domain.refinements).T
         return values + samples.reshape(*[domain.element.points] * domain.dim, *values.shape)
 
 

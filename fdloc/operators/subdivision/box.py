@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from fdloc.coefficients.formulas.tracing import Terms
+from fdloc.coefficients.formulas.programs import Terms
 from fdloc.fem.element import Element, lobatto, slopes
 from fdloc.fields.grid import GridFields
 from fdloc.geometry.box import Box

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdloc.coefficients.formulas.tracing import Terms
+from fdloc.coefficients.formulas.programs import Terms
 from fdloc.fem.element import lobatto
 from fdloc.operators.subdivision.features import Bounds, formula_bounds, formula_values
 from fdloc.runtime.arrays import Array

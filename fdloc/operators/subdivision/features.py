@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdloc.coefficients.formulas.intervals import enclosure
-from fdloc.coefficients.formulas.programs import COMPARISONS, IN_NUMPY, Instruction, run
-from fdloc.coefficients.formulas.tracing import Terms
+from fdloc.coefficients.formulas.programs import COMPARISONS, IN_NUMPY, Instruction, Terms, run
+from fdloc.coefficients.tables.table import Table
 from fdloc.runtime.arrays import Array
 
 SMOOTH_WIDTH = {"exp": 1.0, "wave": 1.5, "step": 0.5, "pole": 0.5}
@@ -309,6 +309,11 @@ def _conditional(condition: Bounds, a: Bounds, b: Bounds) -> Bounds:
     return _with_feature(result, np.where(switches, np.inf, inherited))
 
 
+def _table(points: int, table: Table, *x: Bounds) -> Bounds:
+    spans = [(each.low, each.high) for each in x]
+    return _with_feature(Bounds(*table.bounds(*spans)), table.features(spans, points))
+
+
 def _rules(points: int) -> dict[str, Callable[..., Bounds]]:
     """The rule for each operation of a program."""
     rules: dict[str, Callable[..., Bounds]] = {}
@@ -322,6 +327,7 @@ def _rules(points: int) -> dict[str, Callable[..., Bounds]]:
         else:
             rules[name] = partial(_function, points, name)
     return rules | {
+        "table": partial(_table, points),
         "sum": _sum,
         "product": _product,
         "conditional": _conditional,

@@ -1,0 +1,1 @@
+"""Functions that interpolate a table of values: steps, splines and Fourier series."""
