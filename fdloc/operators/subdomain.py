@@ -9,14 +9,21 @@ and `assembled/windows.py` for a mesh. There the cells that windows count are th
 the mesh, and a window holds the mesh's ε-cells that meet it.
 """
 
+import itertools
+import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
-from fdloc.fields.grid import Mix
+import numpy as np
+
+from fdloc.fields.grid import Mix, units
 from fdloc.fields.protocol import Fields
-from fdloc.geometry.windows import Window
+from fdloc.geometry.windows import Directory, Window
 from fdloc.operators.system import System
 from fdloc.runtime.arrays import Array, Block
+
+_TAIL = 0.1  # over the root of the number of states: a smaller weight in a state is only a tail
 
 LocalFunctions: TypeAlias = Any
 """Functions that vanish outside a window, in the discretization's own form. Solvers only pass them
@@ -176,3 +183,27 @@ class Subdomain(Protocol):
 
     def residents(self, fields: Any) -> list[Resident]:
         """Take apart states that were combined from windows, perhaps at another resolution."""
+
+
+def residents_of(whole: Subdomain, fields: Any) -> list[Resident]:
+    """Take apart states that are `mixes` of the functions on the `patches` of some windows."""
+    ends = [0, *itertools.accumulate(len(patch.values) for patch in fields.patches)]
+    # Tails that other windows add to a state are no states of their own.
+    is_state = np.zeros(ends[-1], bool)
+    for mix in fields.mixes:
+        is_state[mix.numbers[np.abs(mix.weights) > _TAIL / math.sqrt(len(fields))]] = True
+    windows = []
+    states = []
+    pairs = zip(whole.windows_under(fields), itertools.pairwise(ends), strict=True)
+    for window, (first, stop) in pairs:
+        if is_state[first:stop].any():
+            windows.append(window)
+            states.append(units(first + np.flatnonzero(is_state[first:stop])))
+    directory = Directory([whole.on(window, 1).bounds for window in windows], whole.period)
+    residents = []
+    for k, window in enumerate(windows):
+        near = directory.meeting(whole.on(window).bounds)
+        own = replace(fields, mixes=states[k])
+        others = replace(fields, mixes=tuple(mix for j in near if j != k for mix in states[j]))
+        residents.append(Resident(window, own, others))
+    return residents

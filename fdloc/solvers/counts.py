@@ -87,7 +87,7 @@ def _local_bounds(
     discretization: Discretization, energy: float, routing: Routing
 ) -> tuple[int, int] | None:
     """The least and the most that rounding lets the count be. None unless the wells lie apart."""
-    if discretization.subdomain is None:
+    if discretization.subdomain is None or not discretization.subdomain.is_box:
         return None
     box = discretization.subdomain.as_box
 

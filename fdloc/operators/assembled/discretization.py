@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 
+from fdloc.coefficients.on_mesh import MeshCoefficient
 from fdloc.coefficients.roughness import Roughness
 from fdloc.coefficients.scale import Scale
 from fdloc.coefficients.walls import wall_height
 from fdloc.fem.element import MAX_DEGREE
+from fdloc.fem.fine_mesh import FineMesh
 from fdloc.fields.conversion import to_functions
 from fdloc.fields.misfits import Interpolant
 from fdloc.fields.protocol import Fields
@@ -21,7 +23,9 @@ from fdloc.operators.assembled.suspects import MeshSuspects
 from fdloc.operators.assembled.system import AssembledSystem, reserve_matrices
 from fdloc.operators.discretization import PotentialMeans, scale_of
 from fdloc.operators.subdivision.suspects import Suspects
+from fdloc.operators.subdomain import Subdomain
 from fdloc.operators.system import System
+from fdloc.problem.forms import Forms
 from fdloc.problem.problem import Problem, require_unknowns
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import total
@@ -44,21 +48,14 @@ def _refuse_further_masses(problem: Problem) -> None:
 class AssembledDiscretization:
     """A problem on the finest mesh of its hierarchy. A `scale` replaces the one found here."""
 
-    subdomain = None
-
     def __init__(self, problem: Problem, scale: Scale | None = None) -> None:
         _refuse_further_masses(problem)
         self.problem = problem
         self.domain = problem.domain
         self.comm = problem.domain.comm
-        self._forms = problem.forms
-        self._forms.follow_inputs()
-        self._mesh = self.domain.fine_mesh
-        self._potential = self._forms.coefficients["potential"]
         self.diffusion = self._forms.coefficients["diffusion"].positive_range()
         self.weight = self._forms.coefficients["weight"].positive_range()
 
-        self._lower_bounds = self._cellwise_lower_bounds()
         floor = self._mesh.least(self._lower_bounds)
         require_unknowns(floor < np.inf)
         mean_depth = 0.0
@@ -68,6 +65,10 @@ class AssembledDiscretization:
             mean_depth = float(total(self.comm, depths @ volumes) / total(self.comm, volumes.sum()))
         kinetic = self.diffusion.over(self.weight)
         self.scale = scale or scale_of(self.domain, kinetic, floor, floor, mean_depth)
+
+    @property
+    def subdomain(self) -> Subdomain | None:
+        return None
 
     @cached_property
     def system(self) -> System:
@@ -141,7 +142,23 @@ class AssembledDiscretization:
     def suspects(self, negligible: Mapping[str, float], coarser: Suspects | None) -> Suspects:
         return MeshSuspects(self.problem)
 
-    def _cellwise_lower_bounds(self) -> Array:
+    @cached_property
+    def _forms(self) -> Forms:
+        """The forms on the global mesh, which the first use builds."""
+        forms = self.problem.forms
+        forms.follow_inputs()
+        return forms
+
+    @property
+    def _mesh(self) -> FineMesh:
+        return self._forms.fine_mesh
+
+    @property
+    def _potential(self) -> MeshCoefficient:
+        return self._forms.coefficients["potential"]
+
+    @cached_property
+    def _lower_bounds(self) -> Array:
         """On each cell of this rank, the least ΣW/ρ for the lower bounds W of the terms of A."""
         bound: Array = np.zeros((len(self._mesh.volumes), 1))
         for term in self.problem.terms:

@@ -62,7 +62,7 @@ class _Placed(NamedTuple):
 def _placed(discretization: Discretization, parts: Parts, share: float, name: str) -> _Placed:
     """Put a function on a system that holds all but a `share` of it."""
     window = None
-    if discretization.subdomain is not None:
+    if discretization.subdomain is not None and discretization.subdomain.is_box:
         given = [each for each in parts if each is not None]
         window = MovingWindow.around(discretization.subdomain, discretization.comm, given, share)
     system = discretization.system if window is None else window.system

@@ -97,6 +97,8 @@ def shortfall(
     A `modest` count raises `TooCostly` where it would take a large factorization.
     """
     subdomain = discretization.subdomain
+    if subdomain is not None and not subdomain.is_box:
+        subdomain = None  # a local count needs the problem's own box
     comm = discretization.comm
     values = solution.values
     peaks = np.zeros(0, int) if subdomain is None else comm.bcast(_peaks(subdomain, solution))
