@@ -1,13 +1,15 @@
 """The families of random and ordered potentials that `fdloc.potentials` offers."""
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from fdloc.coefficients.potential import Potential, PotentialSum
+from fdloc.coefficients.potential import Potential, PotentialSum, SampledPotential
 from fdloc.geometry.box import Box
+from fdloc.problem.speckle_field import SpeckleField, draw_field
 from fdloc.runtime import checks, memory
 from fdloc.runtime.arrays import Array
 
@@ -15,24 +17,28 @@ from fdloc.runtime.arrays import Array
 class _Draw:
     """The checked arguments that all families share, with the box and the random generator.
 
-    The box has 2**level ε-cells along each axis, and `epsilon` is their shortest side.
+    The box has 2**level ε-cells along each axis, unless `cells` counts them. `epsilon` is their
+    shortest side.
     """
 
     def __init__(
         self,
         dim: int,
-        level: int,
+        level: Any,
         seed: int,
         alpha: float,
         beta: float | None,
         lengths: Any,
         origin: Any,
+        cells: Any = None,
     ) -> None:
         dim = checks.integer("dim", dim, 1, 3)
-        level = checks.integer("level", level)
-        cells = 2.0 ** min(dim * level, 200)  # capped, so that an absurd level cannot overflow
-        memory.require(20 * cells, f"a {dim}D potential of level {level}")
-        self.box = Box((2**level,) * dim, lengths, origin)
+        if cells is None:
+            levels = [checks.integer("level", each) for each in _per_axis("level", level, dim)]
+            count = 2.0 ** min(sum(levels), 200)  # capped, so that an absurd level cannot overflow
+            memory.require(20 * count, f"a {dim}D potential of level {level}")
+            cells = [2**each for each in levels]
+        self.box = Box(_per_axis("cells", cells, dim), lengths, origin)
         self.epsilon = min(self.box.spacing)
         self.alpha = checks.real("alpha", alpha)
         self.beta = checks.real("beta", 5 / self.epsilon**2 if beta is None else beta)
@@ -57,8 +63,12 @@ class _Draw:
     def potential(self, family: str, values: Array, **more: Any) -> Potential:
         """The potential with these cell values, which records the arguments that made it."""
         result = Potential(values, self.box.lengths, self.box.origin)
-        result.source = {"family": family, **self._source, **more}
+        result.source = self.source(family, **more)
         return result
+
+    def source(self, family: str, **more: Any) -> dict[str, Any]:
+        """The record of the arguments that made a potential."""
+        return {"family": family, **self._source, **more}
 
     def with_formula(self, family: str, formula: Any, **more: Any) -> PotentialSum:
         """The potential α plus a formula. α is given as cell values, which carry the box."""
@@ -136,13 +146,15 @@ def periodic(
 
 def speckle(
     dim: int,
-    level: int,
+    level: Any = None,
     *,
     seed: int,
     alpha: float = 1.0,
     beta: float | None = None,
-    correlation_length: float | None = None,
+    correlation_length: Any = None,
     mean: float | None = None,
+    smooth: bool = False,
+    cells: Any = None,
     lengths: Any = None,
     origin: Any = None,
 ) -> Potential:
@@ -154,44 +166,76 @@ def speckle(
     Parameters
     ----------
     correlation_length
-        σ, in the units of `lengths`. The default is ε, or an eighth of a tiny box. Below 2ε/π the
-        cells undersample the speckle.
+        σ, in the units of `lengths`. One for each axis makes the ball an ellipsoid. The default is
+        ε, or an eighth of a tiny box.
     mean
         Scale the intensity to this mean, which is negative for an attractive speckle, in place of
-        stretching it to [α, β].
+        stretching it so that its values at the cells' middles run from α to β.
+    smooth
+        Give the intensity itself, as Fourier samples. Otherwise it is a staircase with the
+        intensity's value at the middle of each cell. The staircase undersamples a speckle with σ
+        below 2ε/π, and below ε/π it lacks the field's shortest waves.
+    cells
+        The number of ε-cells, for all axes or for each, in place of `level`.
     """
-    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    if (level is None) == (cells is None):
+        raise ValueError(
+            f"give a speckle either a level or cells; got level={level!r} and cells={cells!r}"
+        )
+    if not isinstance(smooth, bool | np.bool_):
+        raise TypeError(f"smooth must be True or False, got {smooth!r}")
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin, cells)
     box = draw.box
-    memory.require(56.0 * np.prod(box.cells), f"a {dim}D speckle of level {level}")
-    if correlation_length is None:
-        correlation_length = min(draw.epsilon, max(box.lengths) / 8)
-    sigma = checks.real("correlation_length", correlation_length, 0)
     if mean is not None and (beta is not None or alpha != 1):
         raise ValueError(
             "give a speckle either a mean, or alpha and beta, but not both; "
             f"got mean={mean!r}, alpha={alpha!r} and beta={beta!r}"
         )
-    wavenumbers = [
-        2 * np.pi * np.fft.fftfreq(n, side) for n, side in zip(box.cells, box.spacing, strict=True)
-    ]
-    aperture = reduce(np.add.outer, [(k * sigma) ** 2 for k in wavenumbers]) <= 1
-    modes = np.count_nonzero(aperture)
-    if sigma == 0 or modes < 2:
-        raise ValueError(
-            f"correlation_length must be positive and at most {max(box.lengths) / (2 * np.pi):.3g} "
-            f"for a grain to fit in the box, got {sigma:g}; lower it or raise the level"
-        )
-    spectrum = np.zeros(box.cells, complex)
-    spectrum[aperture] = draw.random.normal(size=(modes, 2)) @ [1, 1j]
-    intensity = np.abs(np.fft.ifftn(spectrum)) ** 2
-    if mean is None:
-        values = Potential(intensity).scaled(*draw.range).values
-        return draw.potential("speckle", values, correlation_length=sigma)
-    mean = checks.real("mean", mean)
-    values = intensity * (mean / intensity.mean())
-    return draw.potential(
-        "speckle", values, correlation_length=sigma, mean=mean, alpha=None, beta=None
+    if correlation_length is None:
+        correlation_length = min(draw.epsilon, max(box.lengths) / 8)
+    field, sigmas = _speckle_field(draw, correlation_length, smooth)
+    source: dict[str, Any] = {"correlation_length": sigmas if len(set(sigmas)) > 1 else sigmas[0]}
+    intensity = field.intensity_samples() if smooth else field.intensity_in_cells()
+    if mean is not None:
+        mean = checks.real("mean", mean)
+        values = intensity * (mean / intensity.mean())
+        source |= {"mean": mean, "alpha": None, "beta": None}
+    else:
+        in_cells = field.intensity_in_cells() if smooth else intensity
+        values = _stretched(intensity, in_cells, *draw.range)
+    if not smooth:
+        return draw.potential("speckle", values, **source)
+    samples = SampledPotential(values, box, "fourier")
+    samples.source = draw.source("speckle", **source, smooth=True)
+    return samples
+
+
+def _speckle_field(
+    draw: _Draw, correlation_length: Any, smooth: bool
+) -> tuple[SpeckleField, list[float]]:
+    """A speckle's field, and its checked correlation length along each axis."""
+    box = draw.box
+    given = _per_axis("correlation_length", correlation_length, box.dim)
+    sigmas = [checks.real("correlation_length", each, 0) for each in given]
+    if min(sigmas) > 0:
+        memory.require(16.0 * math.prod(box.cells), f"a speckle on {box}")
+        field = draw_field(box, tuple(sigmas), draw.random, whole=smooth)
+        if len(field.modes) > 1:
+            return field, sigmas
+    raise ValueError(
+        f"correlation_length must be positive and at most {max(box.lengths) / (2 * np.pi):.3g} "
+        f"for a grain to fit in the box, got {correlation_length}; lower it or raise the level"
     )
+
+
+def _stretched(values: Array, reference: Array, alpha: float, beta: float) -> Array:
+    """Values under the linear map that makes the `reference` values run from α to β."""
+    low = reference.min()
+    spread = reference.max() - low
+    if spread == 0:
+        raise ValueError("a speckle with one value in all cells has no range; give it a mean")
+    share = (values - low) / spread
+    return (1 - share) * alpha + share * beta
 
 
 def quasiperiodic(
@@ -280,6 +324,15 @@ def bumps(
         return fd.Constant(draw.beta - draw.alpha) * balanced_sum(*gaussians)
 
     return draw.with_formula("bumps", formula, number=number, width=width)
+
+
+def _per_axis(name: str, given: Any, dim: int) -> list[Any]:
+    """The entries of an argument that is one number for all axes, or a number for each axis."""
+    if np.ndim(given) == 0:
+        return [given] * dim
+    if len(given) != dim:
+        raise ValueError(f"{name} needs one entry for each of the {dim} axes, got {given!r}")
+    return list(given)
 
 
 def _positive(name: str, value: Any) -> float:
