@@ -28,6 +28,13 @@ def is_even(x: Array) -> bool:
     return bool(error <= _NOISE * step or (error <= _ROUNDING * step and error < _last_digit(x)))
 
 
+def is_rounded_even(x: Array) -> bool:
+    """Whether numbers are evenly spaced so closely that only their last digit can differ."""
+    if not is_even(x):
+        return False
+    return bool(np.abs(x - np.linspace(x[0], x[-1], len(x))).max() <= _last_digit(x))
+
+
 def _last_digit(x: Array) -> float:
     """The error that writing the largest of the numbers, or single precision, can have made."""
     size = np.abs(x[x != 0])

@@ -8,7 +8,7 @@ import numpy as np
 
 from fdloc.io.readers import axes
 from fdloc.io.readers.cells import split
-from fdloc.io.readers.contents import Contents, ambiguous, either, names_meant
+from fdloc.io.readers.contents import Contents, UnevenColumnError, either, names_meant
 from fdloc.runtime.arrays import Array
 
 _UNIT = r"(\s*[\[({/,:].*|[_ .-]\D*)?"
@@ -236,11 +236,10 @@ def unnamed_coordinates(
     monotone = (np.diff(x) >= 0).all() or (np.diff(x) <= 0).all()
     gappy = n > 11 and np.isclose(steps, np.median(steps), 1e-3, 0).mean() > 0.8
     if n > 4 and np.count_nonzero(steps) > 0.7 * n and (monotone or gappy):
-        raise ambiguous(
-            f"{line} 1 is ambiguous, as it may hold coordinates, but their spacing is uneven",
-            {
-                plain: "if it holds values",
-                "coordinates": "and give the lengths, to take the points as evenly spaced",
-            },
+        raise UnevenColumnError(
+            f"{line} 1 is ambiguous, as it may hold coordinates, but their spacing is uneven; if "
+            "so, set interpolation (--interpolation) to 'linear' or 'cubic'; or set layout "
+            f"(--layout) to {plain!r} if it holds values, or to 'coordinates' and give the "
+            "lengths, to take the points as evenly spaced"
         )
     return []

@@ -4,7 +4,8 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -38,6 +39,12 @@ class Contents:
         The cells' ends along each axis, if the file gives ends and not middles.
     name
         The array's name, in a file of named arrays.
+    on_cells
+        Whether the file says that its values belong to cells, and not to points.
+    periodic
+        The axes along which the format holds one period, without its last end.
+    beside
+        The file's vectors named x, y and z, if nothing attaches them to the array.
     """
 
     values: Array
@@ -46,6 +53,13 @@ class Contents:
     layout: str | None = "coordinates"
     faces: tuple[Array, ...] = ()
     name: str | None = None
+    on_cells: bool = False
+    periodic: tuple[int, ...] = ()
+    beside: Mapping[str, Array] = field(default_factory=dict)
+
+
+class UnevenColumnError(ValueError):
+    """A table's first column holds either values or the coordinates of a graded grid."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +94,30 @@ def choose(variables: Variables, key: str | None, kind: str, matlab: bool = Fals
     variable = variables[name]
     assert isinstance(variable, Variable)
     values = variable.load()
-    return Contents(vector_as_1d(values) if matlab else values, f"the {kind} {name!r}", name=name)
+    if matlab:
+        values = vector_as_1d(values)
+    beside = _axes_beside(variables, name, values.shape)
+    return Contents(values, f"the {kind} {name!r}", name=name, beside=beside)
+
+
+def _axes_beside(variables: Variables, name: str, shape: Shape) -> dict[str, Array]:
+    """The real vectors x, y and z in the group of an array, if as long as one of its axes."""
+    folder = name.rpartition("/")[0]
+    found: dict[str, Array] = {}
+    for other, variable in variables.items():
+        group, _, short = other.rpartition("/")
+        short = _UNIT.sub("", short)
+        if other == name or group != folder or not _AXIS.fullmatch(short):
+            continue
+        if isinstance(variable, str) or len(variable.shape) == 0:
+            continue
+        size = math.prod(variable.shape)
+        if size > 1 and size == max(variable.shape) and size in shape:
+            with suppress(ValueError, OSError):  # an unreadable neighbour spoils no array
+                vector = variable.load().ravel()
+                if vector.dtype.kind in "iuf":
+                    found[short.lower()] = vector
+    return found
 
 
 def choose_name(shapes: Mapping[str, Shape], key: str | None) -> str:

@@ -5,6 +5,7 @@ to south.
 """
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -96,4 +97,5 @@ def _placed(rows: Array, header: dict[str, str]) -> Contents:
         if f"{axis}llcorner" in header:
             first += step / 2
         middles.append(first + step * np.arange(n))
-    return grids.at_points(values, middles, "an ESRI grid, with x to the east and y to the north")
+    how = "an ESRI grid, with x to the east and y to the north"
+    return replace(grids.at_points(values, middles, how), on_cells="xllcorner" in header)

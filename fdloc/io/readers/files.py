@@ -3,19 +3,20 @@
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fdloc.coefficients.potential import Potential
+from fdloc.coefficients.potential import INTERPOLATIONS, Potential
 from fdloc.geometry.box import Box
 from fdloc.io.readers import axes, formats
-from fdloc.io.readers.contents import Contents
+from fdloc.io.readers.contents import Contents, UnevenColumnError
 from fdloc.io.readers.layouts import LAYOUTS
 from fdloc.io.readers.placement import own_box, region
+from fdloc.io.readers.samples import as_samples, moved, with_axes_beside
 from fdloc.runtime import checks
 from fdloc.runtime.atomic import PathLike
 
@@ -30,8 +31,9 @@ def read_potential(
     origin: Any = None,
     decimal: str | None = None,
     layout: str | None = None,
+    interpolation: str | None = None,
 ) -> Potential:
-    """Cell values from a file of arrays, a table, a grid or a greyscale picture.
+    """Cell values or samples from a file of arrays, a table, a grid or a greyscale picture.
 
     The formats are .npy, .npz, MATLAB and Octave, HDF5 and netCDF; text tables and .xlsx; Gaussian
     cube, LOCPOT, XSF, VTK, AVS (.fld) and ESRI grids; PNG, TIFF, BMP and PGM. Values and lengths
@@ -46,26 +48,39 @@ def read_potential(
     key
         The name of the array, sheet or column, if the file holds several. A unit may be left out.
     lengths, origin
-        The box, as for `Potential`. By default a file's coordinates are the cells' middles.
+        The box, as for `Potential`. By default a file's coordinates give it.
     decimal
         "." or ",", for a table that leaves its decimal mark ambiguous.
     layout
         For a table that leaves it ambiguous: "values", "slices", "coordinates", "axes",
         "row-labels", "column-labels", "size" or "size-fortran". Together with `lengths`, it also
-        lets unevenly spaced coordinates pass as even ones.
+        lets unevenly spaced coordinates pass as even ones, unless they are interpolated.
+    interpolation
+        None for cell values, with the file's coordinates as the cells' middles. Otherwise the
+        values are samples, as for `Potential.from_samples`. With "linear" or "cubic", the box runs
+        from the first coordinate to the last, and the grid may be graded. With "fourier", the file
+        holds one period, and a last point that repeats the first is left out.
     """
-    contents = read_contents(path, key=key, decimal=decimal, layout=layout)
-    return as_potential(contents, path, key=key, lengths=lengths, origin=origin, layout=layout)
+    options: dict[str, Any] = {"key": key, "layout": layout, "interpolation": interpolation}
+    contents = read_contents(path, decimal=decimal, **options)
+    return as_potential(contents, path, lengths=lengths, origin=origin, **options)
 
 
 def read_contents(
-    path: PathLike, *, key: str | None = None, decimal: str | None = None, layout: str | None = None
+    path: PathLike,
+    *,
+    key: str | None = None,
+    decimal: str | None = None,
+    layout: str | None = None,
+    interpolation: str | None = None,
 ) -> Contents:
     """The values of a file with its own coordinates, which may be graded."""
     if decimal is not None:
         checks.choice("decimal", decimal, (".", ","))
     if layout is not None:
         checks.choice("layout", layout, LAYOUTS)
+    if interpolation is not None:
+        checks.choice("interpolation", interpolation, INTERPOLATIONS)
     if not isinstance(key, str | None):
         raise TypeError(f"key must be a string, such as 'V' or '3', got {key!r}")
     file = Path(os.path.expanduser(path))
@@ -74,7 +89,23 @@ def read_contents(
             raise ValueError(f"cannot read {path}: it is a folder or a device, not a file")
         raise FileNotFoundError(f"cannot read {path}: there is no such file")
     with _naming(path):
+        if interpolation is not None and layout is None:
+            return with_axes_beside(_read_samples(file, key, decimal))
         return formats.read(file, key, decimal, layout)
+
+
+def _read_samples(file: Path, key: str | None, decimal: str | None) -> Contents:
+    """The contents of a file of samples, in which a graded first column holds coordinates."""
+    try:
+        contents = formats.read(file, key, decimal, None)
+    except UnevenColumnError:
+        return formats.read(file, key, decimal, "coordinates")
+    values = contents.values
+    is_short_profile = values.shape in ((3, 2), (4, 2)) and axes.is_monotone(values[:, 0])
+    if is_short_profile and not contents.middles:
+        with suppress(ValueError):  # which says that the file is no table
+            return formats.read(file, key, decimal, "coordinates")
+    return contents
 
 
 def as_potential(
@@ -85,8 +116,56 @@ def as_potential(
     lengths: Any = None,
     origin: Any = None,
     layout: str | None = None,
+    interpolation: str | None = None,
 ) -> Potential:
     """The potential for the contents of a file, with the arguments of `read_potential`."""
+    if interpolation is None:
+        potential = _as_cells(contents, path, lengths, origin, layout)
+        how = contents.how
+        kind = "cells"
+    else:
+        with _naming(path):
+            reading = as_samples(contents, interpolation, lengths)
+        potential = moved(reading.potential, lengths, origin)
+        how = reading.how
+        kind = f"samples with {interpolation} interpolation"
+    potential.source = {"file": Path(path).name, "key": key}
+    sizes = " × ".join(map(str, potential.values.shape))
+    message = f"read {path} as {how}: {sizes} {kind} on {region(potential.box)}"
+    if interpolation is None and contents.middles and not contents.on_cells:
+        message += (
+            "; each point is the middle of a cell, so for samples of a function, set "
+            "interpolation (--interpolation)"
+        )
+    logger.info("%s", message)
+    return potential
+
+
+def spanned_box(
+    contents: Contents, path: PathLike, interpolation: str | None, default: Box | None = None
+) -> Box:
+    """The box that a file's coordinates give. Axes without any are as in `default`, or [0, 1]."""
+    if default is not None and default.dim != contents.values.ndim:
+        default = None
+    if interpolation is None:
+        return own_box(contents, default)
+    with _naming(path):
+        lengths = None if default is None else default.lengths
+        own = as_samples(contents, interpolation, lengths).potential.box
+    default = default or own
+    points = contents.middles or (None,) * own.dim
+    boxes = [default if x is None else own for x in points]
+    return Box(
+        own.cells,
+        [box.lengths[axis] for axis, box in enumerate(boxes)],
+        [box.origin[axis] for axis, box in enumerate(boxes)],
+    )
+
+
+def _as_cells(
+    contents: Contents, path: PathLike, lengths: Any, origin: Any, layout: str | None
+) -> Potential:
+    """A file's values on the cells around its coordinates."""
     with _naming(path):
         potential = Potential(contents.values)
         if layout is None or lengths is None:
@@ -99,9 +178,6 @@ def as_potential(
         own.lengths if lengths is None else lengths,
         own.origin if origin is None else origin,
     )
-    potential.source = {"file": Path(path).name, "key": key}
-    cells = " × ".join(map(str, own.cells))
-    logger.info("read %s as %s: %s cells on %s", path, contents.how, cells, region(potential.box))
     return potential
 
 
@@ -122,11 +198,11 @@ def _check_spacing(contents: Contents) -> None:
         if x is None or len(x) < 2 or axes.is_even(x):
             continue
         steps = np.diff(x)
-        advice = "interpolate onto an even grid"
+        advice = "set interpolation (--interpolation) to 'linear' or 'cubic' to read a graded grid"
         if contents.layout is not None:
             advice += (
                 f"; the lengths with layout (--layout) {contents.layout!r} would move the points "
-                "onto one, which distorts a graded grid"
+                "onto an even one, which distorts a graded grid"
             )
         raise ValueError(
             f"the spacing of its coordinates along {name} is uneven, with steps from "

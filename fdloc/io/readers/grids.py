@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -126,11 +127,14 @@ def _long_axes(shape: Shape) -> list[int]:
     return [axis for axis, n in enumerate(shape) if n > 1] or [0]
 
 
-def in_space(values: Array, first: Array, steps: Array, how: str) -> Contents:
+def in_space(
+    values: Array, first: Array, steps: Array, how: str, periodic: Collection[int] = ()
+) -> Contents:
     """Values at the points ``first + i * steps[0] + j * steps[1] + …``, in space.
 
     Steps along x, y and z, in any order, are sorted into that order. A box that is turned against
-    these axes keeps its own, and a skewed one is refused.
+    these axes keeps its own, and a skewed one is refused. `periodic` lists the axes of `values`
+    that hold one period.
     """
     kept = _long_axes(values.shape)
     values = values.reshape([values.shape[axis] for axis in kept])
@@ -157,4 +161,6 @@ def in_space(values: Array, first: Array, steps: Array, how: str) -> Contents:
         first @ direction + (step @ direction) * np.arange(n)
         for n, step, direction in zip(values.shape, steps, directions, strict=True)
     ]
-    return rising(values.transpose(order), [points[axis] for axis in order], how)
+    contents = rising(values.transpose(order), [points[axis] for axis in order], how)
+    new_axes = tuple(new for new, old in enumerate(order) if kept[old] in periodic)
+    return replace(contents, periodic=new_axes)

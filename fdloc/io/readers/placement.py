@@ -37,6 +37,16 @@ def covers(contents: Contents, box: Box) -> bool:
     return True
 
 
+def same_region(first: Box, second: Box) -> bool:
+    """Whether two boxes have the same ends, but for rounded coordinates."""
+    if first.dim != second.dim:
+        return False
+    starts = np.subtract(first.origin, second.origin)
+    ends = starts + np.subtract(first.lengths, second.lengths)
+    slack = _SAME_END * np.minimum(first.spacing, second.spacing)
+    return bool((np.abs([starts, ends]) <= slack).all())
+
+
 def region(box: Box) -> str:
     """A box as a product of intervals."""
     sides = zip(box.origin, box.lengths, strict=True)

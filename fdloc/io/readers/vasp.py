@@ -61,7 +61,7 @@ def read_vasp(text: str, key: str | None) -> Contents:
 
     steps = _cell(structure) / np.array(shape)[:, None]
     how = f"{which}a VASP grid, with lengths in ångström"
-    return grids.in_space(values.reshape(shape, order="F"), np.zeros(3), steps, how)
+    return grids.in_space(values.reshape(shape, order="F"), np.zeros(3), steps, how, (0, 1, 2))
 
 
 def _cell(structure: re.Match[str]) -> Array:

@@ -80,13 +80,14 @@ def read_vtk(path: Path, start: str, key: str | None) -> Contents:
         directions = np.reshape(grid.GetDirectionMatrix().GetData(), (3, 3)).T
         steps = directions * np.array(grid.GetSpacing())[:, None]
         index = extent[:, 0] + (0.5 if field.on_cells else 0)
-        return grids.in_space(values, grid.GetOrigin() + index @ steps, steps, how)
+        contents = grids.in_space(values, grid.GetOrigin() + index @ steps, steps, how)
+        return replace(contents, on_cells=field.on_cells)
     lines = _grid_lines(grid, points)
     if not field.on_cells:
         return grids.at_points(values, lines, how)
     middles = [(x[1:] + x[:-1]) / 2 for x in lines]
     faces = tuple(x if x[0] < x[-1] else x[::-1] for x in lines if len(x) > 2)
-    return replace(grids.at_points(values, middles, how), faces=faces)
+    return replace(grids.at_points(values, middles, how), faces=faces, on_cells=True)
 
 
 def _module(name: str) -> Any:

@@ -54,9 +54,10 @@ def read_xsf(text: str, key: str | None) -> Contents:
 
     how = f"the XSF grid {name!r}, with lengths in ångström"
     period = _one_period(values, spans, text)
-    if period.shape != shape:
+    periodic = [axis for axis, n in enumerate(shape) if period.shape[axis] < n]
+    if periodic:
         how += ", without the points that repeat the period"
-    return grids.in_space(period, geometry[:3], steps, how)
+    return grids.in_space(period, geometry[:3], steps, how, periodic)
 
 
 def _shape(header: re.Match[str]) -> Shape:
