@@ -168,7 +168,7 @@ def parse(words: Sequence[str]) -> tuple[Namespace, list[str]]:
         word = rest.pop(0)
         if _NEGATIVE_NUMBER.fullmatch(word):
             own.append(f" {word}")  # argparse takes -1e3 for an option, unless it has a space
-        elif word in flags.BOUNDARY_KINDS and own[-2:-1] == ["--boundary"]:
+        elif flags.is_boundary_of_axis(word) and own[-2:-1] == ["--boundary"]:
             own[-1] += f",{word}"  # a list of any length would swallow FILE
         elif not _PETSC_OPTION.fullmatch(word):
             own.append(word)

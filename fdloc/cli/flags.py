@@ -101,7 +101,8 @@ def _add_domain(group: Group) -> None:
         type=_boundary,
         default="dirichlet",
         metavar="KIND",
-        help="dirichlet (the default), neumann or periodic, or one of them for each axis",
+        help="dirichlet (the default), neumann or periodic, or one of them for each axis. "
+        "neumann:dirichlet gives the lower and the upper end of an axis",
     )
 
 
@@ -121,6 +122,9 @@ def _add_coefficients(group: Group) -> None:
             group.add_argument(
                 f"--{name}-{option}", metavar=option.upper(), help=f"as --{option}, for that file"
             )
+    group.add_argument(
+        "--anisotropy", type=float, nargs="+", metavar="C", help="a factor on a along each axis"
+    )
 
 
 def add_solver(parser: ArgumentParser) -> Group:
@@ -248,13 +252,20 @@ def add_figure(parser: ArgumentParser) -> None:
     )
 
 
-def _boundary(text: str) -> str | tuple[str, ...]:
-    kinds = tuple(text.split(","))
-    if not set(kinds) <= set(BOUNDARY_KINDS):
+def is_boundary_of_axis(word: str) -> bool:
+    """Whether a word is a kind of wall, or has one for each end, as in neumann:dirichlet."""
+    return all(kind in BOUNDARY_KINDS for kind in word.split(":", 1))
+
+
+def _boundary(text: str) -> str | tuple[str | tuple[str, ...], ...]:
+    axes = text.split(",")
+    if not all(map(is_boundary_of_axis, axes)):
         raise ArgumentTypeError(
             f"invalid choice: {text!r} (choose from {', '.join(BOUNDARY_KINDS)})"
         )
-    return kinds if len(kinds) > 1 else text
+    if text in BOUNDARY_KINDS:
+        return text
+    return tuple(tuple(axis.split(":")) if ":" in axis else axis for axis in axes)
 
 
 def _unit(text: str) -> tuple[str, float]:

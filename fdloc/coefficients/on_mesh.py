@@ -1,4 +1,4 @@
-"""A scalar coefficient on Firedrake's fine mesh: its UFL expression and its values."""
+"""A coefficient on Firedrake's fine mesh: its UFL expression and its values."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 
+from fdloc.coefficients import matrices
 from fdloc.coefficients.potential import PotentialSum, values_at
 from fdloc.coefficients.ranges import Range
 from fdloc.coefficients.walls import bad_formula
@@ -24,7 +26,8 @@ class MeshCoefficient:
     """Cell values plus formulas on a domain's fine mesh. Every method is collective.
 
     Arrays have a row for each cell that this rank owns. `wall_height` is for a potential: from its
-    least value, it gives the value from which the potential is a hard wall.
+    least value, it gives the value from which the potential is a hard wall. The diffusion may
+    be a matrix, whose values are then its least eigenvalues, and whose means are those of all.
     """
 
     def __init__(
@@ -51,13 +54,18 @@ class MeshCoefficient:
         return [self._mesh.called(each, self._role) for each in self.given.formulas]
 
     @property
+    def is_matrix(self) -> bool:
+        """Whether a formula gives a matrix."""
+        return any(map(matrices.is_matrix, self.returned))
+
+    @property
     def expression(self) -> Any:
         """The coefficient in UFL."""
         if self._expression is None:
             summands = self._formulas_on_fine_mesh()
             if self.given.cells is not None:
                 summands.append(self._cell_function())
-            self._expression = sum(summands[1:], summands[0])
+            self._expression = matrices.summed(summands)
         return self._expression
 
     @property
@@ -94,15 +102,24 @@ class MeshCoefficient:
 
     def samples(self) -> Array:
         """The values at each cell's quadrature points. Without a formula, a row has one entry."""
+        return self.samples_of(matrices.least_eigenvalue)
+
+    def largest_samples(self) -> Array:
+        """The `samples`, but for a matrix its largest eigenvalues."""
+        return self.samples_of(matrices.largest_eigenvalue)
+
+    def samples_of(self, scalar: Callable[[Any], Any]) -> Array:
+        """The `samples`, but for a matrix those of a function from `matrices`."""
         if not self.given.formulas:
             return self.cell_values()[:, None]
         points = backend.quadrature_space(self._mesh.mesh, self._domain.element.quadrature_degree)
-        values = fd.Function(points).interpolate(self.expression).dat.data_ro
+        values = fd.Function(points).interpolate(scalar(self.expression)).dat.data_ro
         return with_infinities(values).reshape(-1, points.finat_element.space_dimension())
 
     def means(self, degree: int) -> Array:
         """The mean on each cell, by a quadrature that is exact to this degree."""
-        integrals = self._mesh.cell_integrals(self.expression, fd.dx(degree=degree))
+        mean = matrices.mean_eigenvalue(self.expression)
+        integrals = self._mesh.cell_integrals(mean, fd.dx(degree=degree))
         return with_infinities(integrals / self._mesh.volumes)
 
     def tile_means(self) -> Array:
@@ -113,7 +130,8 @@ class MeshCoefficient:
             own = np.bincount(self._mesh.tile_numbers, values, math.prod(shape))
             return total(self._mesh.comm, own)
 
-        integrals = tile_sums(self._mesh.cell_integrals(*self.integrand))
+        value, dx = self.integrand
+        integrals = tile_sums(self._mesh.cell_integrals(matrices.mean_eigenvalue(value), dx))
         volumes = tile_sums(self._mesh.volumes)
         means = integrals / np.where(volumes > 0, volumes, np.nan)
         return with_infinities(means).reshape(shape)
@@ -123,17 +141,19 @@ class MeshCoefficient:
         if self._is_one:
             return Range(1.0, 1.0, 1.0)
         values = self.samples()
-        self.require(((values > 0) & (values < np.inf)).all(axis=1))
-        logarithms, count = total(self._mesh.comm, [np.log(values[:, 0]).sum(), len(values)])
+        largest = self.largest_samples() if self.is_matrix else values
+        self.require(((values > 0) & (largest < np.inf)).all(axis=1))
+        middle = (np.log(values[:, 0]) + np.log(largest[:, 0])) / 2
+        logarithms, count = total(self._mesh.comm, [middle.sum(), len(values)])
         usual = math.exp(logarithms / count)
-        return Range(self._mesh.least(values), usual, -self._mesh.least(-values))
+        return Range(self._mesh.least(values), usual, -self._mesh.least(-largest))
 
     def require(self, good: Any) -> None:
         """Raise on all ranks, naming a place, unless the values on all cells are `good`."""
         middles = self._mesh.middles
         with together(self._mesh.comm):
             if not good.all():
-                raise bad_formula(self.name, middles[good.argmin()])
+                raise bad_formula(self.name, middles[good.argmin()], self.is_matrix)
 
     @property
     def _is_one(self) -> bool:
@@ -158,7 +178,11 @@ class MeshCoefficient:
             finite = without_infinities(expression, self._role)
             if finite is not expression:
                 self._has_stand_ins = True
-            formulas.append(self._mesh.transferred(finite, self._images))
+            if matrices.is_matrix(finite) and not ufl.domain.extract_domains(finite):
+                # The compiler would fold bare numbers, and might divide by zero on the way.
+                formulas.append(finite + fd.Constant(np.zeros(finite.ufl_shape)))
+            else:
+                formulas.append(self._mesh.transferred(finite, self._images))
         self._fill_images()
         return formulas
 

@@ -25,10 +25,12 @@ def place(point: Sequence[float]) -> str:
     return f"x = ({', '.join(f'{each:.6g}' for each in shown)})"
 
 
-def bad_formula(name: str, point: Any) -> ValueError:
+def bad_formula(name: str, point: Any, matrix: bool = False) -> ValueError:
     """The error for a coefficient whose formula fails in the cell around a point."""
     if name == "potential":
         fault = "finite or +inf, but its formula gives NaN or an infinite value"
+    elif matrix:
+        fault = "a finite, symmetric and positive definite matrix, but with its formula it is not"
     else:
         fault = "positive and finite, but with its formula it is not"
     return ValueError(f"the {name} must be {fault} near {place(point)}")

@@ -3,13 +3,20 @@
 import traceback
 from typing import Any, NamedTuple
 
+import numpy as np
 import ufl
 
 from fdloc.fem.compilable import refuse_miscompiled
 
+_MATRIX_ROLES = ("the diffusion", "the derivative of the diffusion")
+
 
 def scalar_of(formula: Any, x: Any, role: str) -> Any:
-    """What a user's callable gives for x, or the user's UFL itself, checked to be a scalar."""
+    """What a user's callable gives for x, or the user's UFL itself, checked to be a scalar.
+
+    In the role of the diffusion it may be a square matrix too, with a row for each axis.
+    """
+    may_be_matrix = role in _MATRIX_ROLES
     try:
         given = formula if hasattr(formula, "ufl_shape") else formula(x)
     except (TypeError, ValueError) as error:
@@ -18,11 +25,16 @@ def scalar_of(formula: Any, x: Any, role: str) -> Any:
             error.add_note("the order of a Bessel function must be a plain whole number")
         raise
     try:
-        result = ufl.as_ufl(given)
+        rows = given.tolist() if isinstance(given, np.ndarray) else given
+        is_table = may_be_matrix and isinstance(rows, list | tuple)
+        result = ufl.as_tensor(rows) if is_table else ufl.as_ufl(given)
     except (TypeError, ValueError):
         raise TypeError(f"{role} must give a UFL expression, got {given!r}") from None
-    if getattr(result, "ufl_shape", None) != () or result.ufl_free_indices:
-        raise ValueError(f"{role} must be a scalar expression, got {str(result)[:60]}")
+    dim = len(x)
+    shapes = [(), (dim, dim)] if may_be_matrix else [()]
+    if getattr(result, "ufl_shape", None) not in shapes or result.ufl_free_indices:
+        also = f" or a {dim}×{dim} matrix" if may_be_matrix else ""
+        raise ValueError(f"{role} must be a scalar expression{also}, got {str(result)[:60]}")
     refuse_miscompiled(result, role)
     return result
 

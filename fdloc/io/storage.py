@@ -20,15 +20,16 @@ from fdloc.fields.protocol import Fields
 from fdloc.geometry.box import Box
 from fdloc.io.stored_fields import gathered, read_patches
 from fdloc.linalg.history import DescentStep, Step
-from fdloc.problem.pictures import cell_means, formula_text
+from fdloc.problem.pictures import cell_means, form_text, formula_text
 from fdloc.problem.problem import Problem
 from fdloc.problem.terms import KINDS
+from fdloc.problem.terms.user import StoredForm
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.atomic import PathLike, naming, replacing, writable
 from fdloc.runtime.parallel import on_first_rank, together
 from fdloc.runtime.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _GROUND_STATE = ("delta", "energy", "chemical_potential", "residual")
 _CURVES = {
@@ -70,12 +71,15 @@ def save(path: PathLike, problem: Problem, fields: Fields, numbers: Mapping[str,
         for each in problem.terms.coefficients
         if each.name not in ("diffusion", "weight") or each.constant != 1
     ]
+    added_form = form_text(problem)
     with naming(path):
         image, write_states = gathered(fields, target, comm)
 
     def write() -> None:
         with h5py.File(image, "r+" if image.getbuffer().nbytes else "w") as file:
             _write_problem(file.create_group("problem"), problem, fields, pictures)
+            if added_form is not None:
+                file["problem/terms"] = added_form
             write_states(file.create_group("states"))
             _write_numbers(file, numbers)
         with replacing(path) as scratch:
@@ -95,6 +99,7 @@ def _write_problem(
         refinements=(fields.grid.cells[0] // box.cells[0]).bit_length() - 1,
         degree=fields.degree,
         boundary=_json(problem.domain.boundary.plain),
+        anisotropy=problem.anisotropy,
     )
     for coefficient, means, formula in pictures:
         name = coefficient.name
@@ -218,6 +223,8 @@ def _read_problem(group: h5py.Group) -> dict[str, Any]:
         "refinements": int(attrs["refinements"]),
         "degree": int(attrs["degree"]) if version > 1 else 1,
         "boundary": json.loads(attrs["boundary"]) if version > 2 else attrs["boundary"],
+        "anisotropy": attrs.get("anisotropy"),
+        "terms": StoredForm(group["terms"].asstr()[()]) if "terms" in group else None,
     }
 
 

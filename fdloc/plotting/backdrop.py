@@ -255,7 +255,8 @@ def _shown_coefficient(problem: Problem, energy: float, units: Units) -> _Shown:
     reach = energy * weight  # a state enters no cell where V is much larger than λρ
     low = float(np.min(potential, initial=reach, where=potential > -np.inf))
     # A constant state has no kinetic energy. The box's own energy a/L² then sets the scale.
+    diffusion *= min(terms.anisotropy)
     height = max(reach - low, diffusion / max(problem.domain.tiling.lengths) ** 2)
-    if len(terms.coefficients) > 3:  # a further term may pull the states into any cell
+    if terms.further:  # a further term may pull the states into any cell
         height = max(height, float(np.max(potential, initial=low, where=potential < np.inf)) - low)
     return _Shown(potential, "potential", "$V$", units.energy, height)

@@ -14,7 +14,8 @@ from fdloc.coefficients.formulas.sampling import stand_in
 from fdloc.coefficients.potential import PotentialSum
 from fdloc.fem.freezing import frozen_formulas, inputs
 from fdloc.problem.problem import Problem
-from fdloc.runtime.backend import FrozenConstant
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.backend import FrozenConstant, fd
 
 _LONG_SUM = 16  # terms
 
@@ -41,6 +42,34 @@ def differentiated(
     slopes = [_slope(each, copy, component) for each in expressions for copy in copies]
     given = PotentialSum(None, frozen_formulas(slopes, mesh, {}))
     return Coefficient(f"derivative of the {coefficient.name}", given, problem.domain)
+
+
+def user_form_slopes(
+    problem: Problem, functions: Sequence[Any], constant: Any, component: tuple[int, ...]
+) -> Array | None:
+    """The derivative of the form in `terms` at (u, u) for each function u. Collective.
+
+    It is None if the form lacks the constant.
+    """
+    user_form = problem.forms.user_form
+    copies = [each for each in user_form.inputs if _is_copy(each, constant)]
+    if not copies:
+        return None
+    u = fd.Function(problem.domain.space)
+    integrals = user_form.at(u, u).integrals()
+    _refuse_moving_steps([each.integrand() for each in integrals], copies, "terms")
+    slopes = [
+        each.reconstruct(integrand=_slope(each.integrand(), copy, component))
+        for each in integrals
+        for copy in copies
+        if any(copy is held for held in inputs([each.integrand()]))
+    ]
+    form = ufl.Form(slopes)
+    values = []
+    for function in functions:
+        u.assign(function)
+        values.append(fd.assemble(form))
+    return np.array(values)
 
 
 def _is_copy(candidate: Any, constant: Any) -> bool:

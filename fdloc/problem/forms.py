@@ -12,6 +12,7 @@ from fdloc.coefficients.walls import wall_height
 from fdloc.fem.domain import Domain
 from fdloc.fem.sides import dirichlet_parts
 from fdloc.problem.terms import Terms
+from fdloc.problem.user_form import UserForm
 from fdloc.runtime import backend
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd
@@ -46,7 +47,20 @@ class Forms:
             for term in self._terms
             if term.side == side
         ]
+        if side == "stiffness" and self.has_user_form:
+            forms.append(self.user_form.at(u, v))
         return sum(forms[1:], forms[0])
+
+    @cached_property
+    def user_form(self) -> UserForm:
+        """The form of the argument `terms`, which must have been given."""
+        assert self._terms.user is not None
+        return UserForm(self._terms.user, self._domain)
+
+    @property
+    def has_user_form(self) -> bool:
+        """Whether the argument `terms` adds anything."""
+        return self._terms.user is not None and not self.user_form.form.empty()
 
     @cached_property
     def stiffness(self) -> Any:
@@ -60,9 +74,19 @@ class Forms:
         space = self.fine_mesh.space
         return self.form("mass", fd.TrialFunction(space), fd.TestFunction(space))
 
+    @property
+    def kinetic(self) -> Any:
+        """The kinetic energy's part of `stiffness`."""
+        space = self.fine_mesh.space
+        term = next(each for each in self._terms if each.coefficient is self._terms.diffusion)
+        integrand = self.coefficients[term.name].integrand
+        return term.form(fd.TrialFunction(space), fd.TestFunction(space), *integrand)
+
     def follow_inputs(self, thorough: bool = True) -> None:
         """Bring the forms up to date, as `MeshCoefficient.follow_inputs` describes."""
         replaced = [each.follow_inputs(thorough) for each in self.coefficients.values()]
+        if "user_form" in vars(self):
+            self.user_form.follow_inputs(thorough)
         if any(replaced):
             vars(self).pop("stiffness", None)
             vars(self).pop("mass", None)

@@ -1,9 +1,16 @@
 """A problem's coefficients as figures and files show them: in cell means and in words."""
 
+from typing import Any
+
+import numpy as np
+
 from fdloc.coefficients.coefficient import Coefficient
 from fdloc.fem.element import Element
 from fdloc.problem.problem import Problem
 from fdloc.runtime.arrays import Array
+from fdloc.runtime.parallel import total
+
+_WAVES = ((1.0, 2.3, 0.7), (3.1, -0.9, 1.9), (-4.3, 5.9, 7.1))  # over the domain's sides
 
 
 def cell_means(problem: Problem, coefficient: Coefficient | None = None) -> Array:
@@ -31,3 +38,25 @@ def formula_text(problem: Problem, coefficient: Coefficient) -> str | None:
     if coefficient.given.cells is None:
         return str(coefficient.expressions)
     return f"{coefficient.expressions} + cell values"
+
+
+def form_text(problem: Problem) -> str | None:
+    """The form of the argument `terms` in UFL's words, or None if there is none. Collective."""
+    user_term = problem.terms.user
+    if user_term is None:
+        return None
+    return user_term.stored.text if user_term.stored else str(problem.forms.user_form.form)
+
+
+def form_values(problem: Problem, form: Any) -> Array:
+    """A bilinear form at the pairs of a few smooth functions, by which to recognize the form."""
+    from fdloc.runtime.backend import fd
+
+    domain = problem.domain
+    shares = (domain.fine_mesh.coordinates - domain.tiling.origin) / domain.tiling.lengths
+    functions = []
+    for wave in _WAVES:
+        functions.append(fd.Function(domain.space))
+        functions[-1].dat.data[:] = np.cos(1 + shares @ wave[: domain.dim])
+    images = [fd.assemble(fd.action(form, each)).dat.data_ro for each in functions]
+    return total(domain.comm, np.inner(images, [each.dat.data_ro for each in functions]))

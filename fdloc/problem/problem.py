@@ -22,6 +22,7 @@ from fdloc.problem.agreement import agreed_coefficients
 from fdloc.problem.terms import KINDS, KineticTerm, Terms
 from fdloc.problem.terms.anisotropic import AnisotropicTerm, checked_anisotropy
 from fdloc.problem.terms.term import Term
+from fdloc.problem.terms.user import UserTerm
 from fdloc.runtime import checks, memory
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import private, together
@@ -62,9 +63,14 @@ class Problem:
         A pair in the place of a kind gives the lower and the upper end of that axis.
         On a mesh also the tags of the Dirichlet part, which leaves the rest to Neumann.
     diffusion, weight
-        a and ρ, which must be positive. They are given in any way that a potential can be.
+        a and ρ, which must be positive. They are given in any way that a potential can be. A
+        formula for a may also give a symmetric positive definite UFL matrix.
     anisotropy
         A positive factor on a along each axis, such as the inverse effective masses.
+    terms
+        A function from u and v to a symmetric UFL form that is added to a(u, v), such as
+        ``lambda u, v: 2 * u * v * ds`` for Robin walls. The problem is then assembled on the global
+        mesh, and solved there.
     backend
         With "firedrake", the solvers assemble every operator from the UFL forms on `hierarchy`.
         With "auto", they do that on a mesh. On a box they apply the same operators by stencil
@@ -97,6 +103,7 @@ class Problem:
         diffusion: Any = 1,
         weight: Any = 1,
         anisotropy: Any = None,
+        terms: Any = None,
         backend: str = "auto",
         comm: MPI.Comm | None = None,
     ) -> None:
@@ -124,6 +131,7 @@ class Problem:
             else:
                 conditions = Boundary.of_mesh(boundary, tiles.dim, tags)
             self.anisotropy = checked_anisotropy(anisotropy, tiles.dim)
+            user_term = UserTerm.checked(terms)
             element = Element(tiles.dim, self.degree)
             self.domain = Domain(
                 tiles, mesh, self.refinements, element, conditions, self.comm, coordinates
@@ -133,10 +141,12 @@ class Problem:
             setattr(self, name, _as_attribute(argument, sums.get(name)))
         self.boundary = boundary if isinstance(boundary, str | tuple) else conditions.plain
 
-        settings = tiles, self.refinements, element, conditions, self.backend, tuple(sums)
+        present = tuple(sums), user_term is not None
+        settings = tiles, self.refinements, element, conditions, self.backend, present
         shared = agreed_coefficients(private(self.comm), sums, settings, self.anisotropy)
         self.anisotropy = private(self.comm).bcast(self.anisotropy)
-        self.terms = Terms(_listed_terms(shared, self.domain, self.anisotropy), tiles.dim)
+        listed = _listed_terms(shared, self.domain, self.anisotropy)
+        self.terms = Terms(listed, tiles.dim, user_term)
         self.box = self.domain.box
         self.dim = self.domain.dim
         plain = self.box is not None and not self.terms.potential.formulas
@@ -150,6 +160,8 @@ class Problem:
         parts.append(f"boundary={self.boundary!r}")
         if set(self.anisotropy) != {1}:
             parts.append(f"anisotropy={self.anisotropy}")
+        if self.terms.user is not None:
+            parts.append("terms=…")
         if self.backend != "auto":
             parts.append(f"backend={self.backend!r}")
         return f"Problem({', '.join(parts)})"
@@ -188,7 +200,7 @@ class Problem:
 
     @property
     def stiffness(self) -> Any:
-        """The bilinear form a(u, v) = ∫a∇u·∇v + ∫Vuv."""
+        """The bilinear form a(u, v) = ∫a∇u·∇v + ∫Vuv, plus the form that `terms` gives."""
         return self._current_forms().stiffness
 
     @property
@@ -261,6 +273,7 @@ def up_to_date(problem: Problem, thorough: bool = True) -> Problem:
         domain=domain.mesh,
         boundary=domain.boundary.plain,
         anisotropy=problem.anisotropy,
+        terms=None if problem.terms.user is None else problem.terms.user.function,
         backend=problem.backend,
     )
     vars(problem).clear()
@@ -284,11 +297,14 @@ def frozen(problem: Problem) -> Problem:
         if kept is not term.coefficient:
             one_formula = kept.given.box is None and len(kept.formulas) == 1
             changed[term.name] = kept.formulas[0] if one_formula else kept.given
-    if problem.box is not None and not changed:
+    user_term = problem.terms.user
+    if user_term is not None and not user_term.stored:
+        user_term = problem.forms.user_form.frozen()
+    if problem.box is not None and not changed and user_term is problem.terms.user:
         return problem
     return _copied(
         problem,
-        terms=Terms(terms, problem.dim),
+        terms=Terms(terms, problem.dim, user_term),
         _is_frozen=True,
         _unknowns=problem.unknowns,
         **changed,

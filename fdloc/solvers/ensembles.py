@@ -15,7 +15,8 @@ from fdloc.geometry.box import Box
 from fdloc.io.ensemble_table import CHECKSUM, Journal, witness
 from fdloc.io.fingerprints import Fingerprint, checksum, fingerprint
 from fdloc.io.measurements import MeasurementFolder
-from fdloc.problem.pictures import cell_means
+from fdloc.problem.matrix_diffusion import has_matrix_diffusion
+from fdloc.problem.pictures import cell_means, form_values
 from fdloc.problem.problem import Problem
 from fdloc.runtime import checks, locks
 from fdloc.runtime.arrays import Array
@@ -49,6 +50,8 @@ def ensemble(
     boundary: Any = "dirichlet",
     diffusion: Any = 1,
     weight: Any = 1,
+    anisotropy: Any = None,
+    terms: Any = None,
     backend: str = "auto",
     tol: float = 1e-8,
     continuum: bool = False,
@@ -71,6 +74,8 @@ def ensemble(
         The seeds, or their number to count from 0.
     diffusion, weight
         Each is a function from a seed to the coefficient, or else a fixed number or cell values.
+    anisotropy, terms
+        As for `Problem`, and the same for all draws.
     backend
         As for `Problem`. The backends solve one problem, so either may resume the other's table.
     count, below, near
@@ -143,6 +148,8 @@ def ensemble(
             boundary=boundary,
             diffusion=diffusion(seed) if callable(diffusion) else diffusion,
             weight=weight(seed) if callable(weight) else weight,
+            anisotropy=anisotropy,
+            terms=terms,
             backend=backend,
             comm=MPI.COMM_SELF,
         )
@@ -288,6 +295,8 @@ def _identity(
     parameters["refinements"] = problem.refinements
     if problem.degree > 1:
         parameters["degree"] = problem.degree
+    if set(problem.anisotropy) != {1}:
+        parameters["anisotropy"] = problem.anisotropy
     parameters |= {
         "boundary": problem.domain.boundary.plain,
         "cells": box.cells,
@@ -298,7 +307,7 @@ def _identity(
     }
 
     # V may have walls and an offset, so its unit is the kinetic energy on one cell.
-    kinetic_energy = float(means["diffusion"].max()) / max(box.spacing) ** 2
+    kinetic_energy = float(means["diffusion"].max()) * max(terms.anisotropy) / max(box.spacing) ** 2
     fingerprints = {"potential": fingerprint(means["potential"], kinetic_energy)}
     for coefficient in terms.coefficients:
         if coefficient is terms.potential:
@@ -311,7 +320,21 @@ def _identity(
             fingerprints[name] = fingerprint(means[name], largest or 1.0)
         elif not is_default:
             parameters[name] = coefficient.constant
+    for name, form in _unpictured_forms(problem).items():
+        values = form_values(problem, form)
+        parameters[name] = "given"
+        fingerprints[name] = fingerprint(values, float(np.abs(values).max()) or 1.0)
     return parameters, fingerprints
+
+
+def _unpictured_forms(problem: Problem) -> dict[str, Any]:
+    """The parts of a(u, v) that no cell means describe, by their names in messages."""
+    forms = {}
+    if problem.terms.user is not None and problem.forms.has_user_form:
+        forms["terms"] = problem.forms.user_form.form
+    if has_matrix_diffusion(problem):
+        forms["matrix diffusion"] = problem.forms.kinetic
+    return forms
 
 
 def _potential_checksum(problem: Problem, means: Array, stored: str | None) -> str:

@@ -17,6 +17,7 @@ from fdloc.linalg.pencil import Preconditioner, dots
 from fdloc.operators.discretization import Discretization
 from fdloc.operators.selection import discretize
 from fdloc.operators.system import System, placed_noise
+from fdloc.problem.matrix_diffusion import weyl_diffusion
 from fdloc.problem.problem import Problem, solvable, up_to_date
 from fdloc.runtime import checks
 from fdloc.runtime.arrays import Array, Block
@@ -200,6 +201,8 @@ def randomized(
 def _shifted_landscape(discretization: Discretization, least: float) -> tuple[Fields, float]:
     """The landscape of V − shift·ρ and that shift, which is `least` = min V/ρ or a little less."""
     system = _system(discretization)
+    if discretization.problem.terms.further:  # which may take the spectrum below min V/ρ
+        least = min(least, discretization.scale.floor)
     shift = least - _room_below(discretization, least)
     with one_thread():
         precondition = system.preconditioner(shift)
@@ -238,7 +241,7 @@ def count(problem: Problem, energies: Any) -> Array:
     discretization = discretize(problem)
     psi, shift = _shifted_landscape(discretization, float(discretization.cell_minima().min()))
     dim = problem.dim
-    quadrature = quadrature_on(problem.domain, problem.terms.diffusion, problem.terms.weight)
+    quadrature = quadrature_on(problem.domain, weyl_diffusion(problem), problem.terms.weight)
     integrals = np.zeros(energies.size)
     with one_thread():
         # The integrand has a kink where W = E, so the rule has a point more than ψ² would need.

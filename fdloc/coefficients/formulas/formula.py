@@ -12,6 +12,7 @@ from fdloc.coefficients.formulas.evaluation import Formula, nudge
 from fdloc.coefficients.formulas.programs import IN_NUMPY, Terms, balanced_sum, run
 from fdloc.coefficients.formulas.sampling import stand_in
 from fdloc.coefficients.formulas.tracing import Untraceable, traced
+from fdloc.coefficients.matrices import summed
 from fdloc.fem.compilable import infinite_terminals
 from fdloc.fem.element import Element
 from fdloc.fem.expressions import scalar_of
@@ -79,6 +80,11 @@ class Expressions:
         return any(mesh is not stand_in(self._box.dim) for mesh in meshes)
 
     @property
+    def is_matrix(self) -> bool:
+        """Whether a formula gives a matrix, which only Firedrake's forms can take."""
+        return any(term.ufl_shape for term in self.terms)
+
+    @property
     def traceable(self) -> bool:
         """Whether the formulas need nothing but x and constants."""
         if self._traceable is None:
@@ -89,7 +95,8 @@ class Expressions:
         """The sum of the formulas on the mesh of another x."""
         if not self.traceable:
             role = f"the {self._name}"
-            return balanced_sum(*(scalar_of(each, x, role) for each in self._formulas))
+            parts = [scalar_of(each, x, role) for each in self._formulas]
+            return summed(parts) if self.is_matrix else balanced_sum(*parts)
         total = balanced_sum(*self.terms)
         if extract_type(total, ufl.classes.Condition):
             x = x + ufl.as_vector(nudge(self._box).tolist())
@@ -125,7 +132,7 @@ class Expressions:
 
     def _traced(self) -> list[Terms] | None:
         try:
-            groups = traced(self.terms, self._x)
+            groups = None if self.is_matrix else traced(self.terms, self._x)
         except Untraceable:
             groups = None
         self._traceable = groups is not None

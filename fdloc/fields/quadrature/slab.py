@@ -50,10 +50,14 @@ class Slab:
             result += np.square(self.values(k))
         return result
 
-    def gradient_squares(self) -> Array:
-        """The sum of |∇u|² over the functions."""
-        parts = (np.square(each) for k in range(self.count) for each in self.gradient(k))
-        return sum(parts, np.zeros(()))
+    def gradient_squares(self, anisotropy: Sequence[float] | None = None) -> Array:
+        """The sum of |∇u|² over the functions, or of Σcᵢ(∂ᵢu)² for an anisotropy c."""
+        result = np.zeros(())
+        for k in range(self.count):
+            for axis, slope in enumerate(self.gradient(k)):
+                square = np.square(slope)
+                result = result + (square if anisotropy is None else anisotropy[axis] * square)
+        return result
 
     def weighted(self, integrand: Array) -> Array:
         """Each point's share of the integral of an integrand times the factors."""

@@ -17,6 +17,7 @@ from fdloc.fem.fine_mesh import FineMesh
 from fdloc.fields.conversion import to_functions
 from fdloc.fields.misfits import Interpolant
 from fdloc.fields.protocol import Fields
+from fdloc.operators.assembled.floor import depth_below
 from fdloc.operators.assembled.interpolation import mesh_interpolant
 from fdloc.operators.assembled.roughness import mesh_roughness
 from fdloc.operators.assembled.suspects import MeshSuspects
@@ -53,7 +54,7 @@ class AssembledDiscretization:
         self.problem = problem
         self.domain = problem.domain
         self.comm = problem.domain.comm
-        self.diffusion = self._forms.coefficients["diffusion"].positive_range()
+        self.diffusion = self._forms.diffusion_range()
         self.weight = self._forms.coefficients["weight"].positive_range()
 
         floor = self._mesh.least(self._lower_bounds)
@@ -65,6 +66,11 @@ class AssembledDiscretization:
             mean_depth = float(total(self.comm, depths @ volumes) / total(self.comm, volumes.sum()))
         kinetic = self.diffusion.over(self.weight)
         self.scale = scale or scale_of(self.domain, kinetic, floor, floor, mean_depth)
+        if problem.terms.user is not None:
+            depth = depth_below(floor, self.scale.least, self.domain, self._forms, self._unknown)
+            floor -= depth
+            mean_depth = max(mean_depth, min(depth, -floor))
+            self.scale = scale_of(self.domain, kinetic, floor, floor, mean_depth)
 
     @property
     def subdomain(self) -> Subdomain | None:
@@ -72,6 +78,11 @@ class AssembledDiscretization:
 
     @cached_property
     def system(self) -> System:
+        return AssembledSystem(self.problem, self._unknown, self.scale)
+
+    @cached_property
+    def _unknown(self) -> Array:
+        """A mask of this rank's nodes that get a row in the matrices, which must fit in memory."""
         reserve_matrices(self.problem)
         unknown = self._forms.unconstrained
         if self._potential.given.formulas:  # whose hard walls move with the constants
@@ -79,7 +90,7 @@ class AssembledDiscretization:
             if walls is not None:
                 unknown = unknown & (walls.dat.data_ro == 0)
         require_unknowns(self.comm.allreduce(unknown.any()))
-        return AssembledSystem(self.problem, unknown, self.scale)
+        return unknown
 
     def assembled_system(self) -> System:
         return self.system

@@ -25,7 +25,7 @@ class CellMedium:
                 values = coefficients[term.name].samples()
                 bounds = np.broadcast_to(term.lower_bound(values), values.shape)
                 self._potentials += bounds.mean(axis=1)
-        diffusion = coefficients["diffusion"].samples().mean(axis=1)
+        diffusion = coefficients["diffusion"].samples().mean(axis=1) * min(problem.terms.anisotropy)
         self._units = diffusion / self._weights / _longest_sides_squared(self._mesh)
 
     def places(self, real: Any, imaginary: Any, delta: float) -> Places:

@@ -1,13 +1,13 @@
 """The terms of a problem, one to a file. `KINDS` lists those that `Problem` has an argument for."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from fdloc.coefficients.coefficient import Coefficient
 from fdloc.problem.terms.anisotropic import AnisotropicTerm
 from fdloc.problem.terms.kinetic import KineticTerm
 from fdloc.problem.terms.potential import PotentialTerm
 from fdloc.problem.terms.term import Term
+from fdloc.problem.terms.user import UserTerm
 from fdloc.problem.terms.weight import WeightTerm
 
 KINDS: tuple[type[Term], ...] = (PotentialTerm, KineticTerm, WeightTerm)
@@ -30,7 +30,7 @@ class Terms:
         The names of all terms beyond V, a and ρ. Only the global mesh takes a problem with any.
     """
 
-    def __init__(self, terms: Iterable[Term], dim: int, user: Any = None) -> None:
+    def __init__(self, terms: Iterable[Term], dim: int, user: UserTerm | None = None) -> None:
         self._terms = tuple(terms)
         self.coefficients = tuple(term.coefficient for term in self._terms)
         by_name = {each.name: each for each in self.coefficients}
