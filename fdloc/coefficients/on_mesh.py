@@ -11,6 +11,7 @@ import ufl
 from fdloc.coefficients import matrices
 from fdloc.coefficients.potential import PotentialSum, values_at
 from fdloc.coefficients.ranges import Range
+from fdloc.coefficients.tables.symbols import symbols, tabulated
 from fdloc.coefficients.walls import bad_formula
 from fdloc.fem.compilable import infinite_terminals, with_infinities, without_infinities
 from fdloc.fem.domain import Domain
@@ -53,6 +54,27 @@ class MeshCoefficient:
         """What the formulas give for the x of the fine mesh. Each is called only once."""
         return [self._mesh.called(each, self._role) for each in self.given.formulas]
 
+    @cached_property
+    def _tables(self) -> dict[Any, Any]:
+        """The function for each table's symbol. Samples are taken at the quadrature points."""
+        functions = {}
+        for symbol in symbols(self.returned):
+            space = self._mesh.cell_space
+            if symbol.table.interpolation != "steps":
+                degree = self._domain.element.quadrature_degree
+                space = backend.quadrature_space(self._mesh.mesh, degree)
+            functions[symbol] = tabulated(symbol.table, space)
+        return functions
+
+    def with_samples(self, space: Any = None) -> Any:
+        """The coefficient with its samples taken at the nodes of a space, or left as symbols."""
+        substitutes = {
+            function: symbol if space is None else tabulated(symbol.table, space)
+            for symbol, function in self._tables.items()
+            if symbol.table.interpolation != "steps"
+        }
+        return ufl.replace(self.expression, substitutes) if substitutes else self.expression
+
     @property
     def is_matrix(self) -> bool:
         """Whether a formula gives a matrix."""
@@ -60,7 +82,7 @@ class MeshCoefficient:
 
     @property
     def expression(self) -> Any:
-        """The coefficient in UFL."""
+        """The coefficient in UFL. With samples, it holds at the element's Gauss points only."""
         if self._expression is None:
             summands = self._formulas_on_fine_mesh()
             if self.given.cells is not None:
@@ -118,7 +140,10 @@ class MeshCoefficient:
 
     def means(self, degree: int) -> Array:
         """The mean on each cell, by a quadrature that is exact to this degree."""
-        mean = matrices.mean_eigenvalue(self.expression)
+        expression = self.expression
+        if self._tables:
+            expression = self.with_samples(backend.quadrature_space(self._mesh.mesh, degree))
+        mean = matrices.mean_eigenvalue(expression)
         integrals = self._mesh.cell_integrals(mean, fd.dx(degree=degree))
         return with_infinities(integrals / self._mesh.volumes)
 
@@ -174,7 +199,8 @@ class MeshCoefficient:
         self._has_stand_ins = False
         self._images = {}
         formulas = []
-        for expression in self.returned:
+        for returned in self.returned:
+            expression = ufl.replace(returned, self._tables) if self._tables else returned
             finite = without_infinities(expression, self._role)
             if finite is not expression:
                 self._has_stand_ins = True

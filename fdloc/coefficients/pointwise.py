@@ -158,9 +158,9 @@ class _Repeated:
 
 
 def _cell_numbers(box: Box, axes: Sequence[Array]) -> list[Array]:
-    """Along each axis, the cell that holds each coordinate."""
+    """Along each axis, the cell that holds each coordinate, whatever the rounding on a face."""
     return [
-        np.floor((x - origin) / side).astype(int).clip(0, count - 1)
+        np.floor((x - origin) / side + 1e-9).astype(int).clip(0, count - 1)
         for x, origin, side, count in zip(axes, box.origin, box.spacing, box.cells, strict=True)
     ]
 

@@ -212,10 +212,6 @@ class SampledPotential(Potential):
         span = f"from {self.values.min():g} to {self.values.max():g}"
         return f"Potential({repr(self.table)[1:-1]} {span} on {self.box})"
 
-    def with_values(self, values: Array) -> "SampledPotential":
-        """The potential with other samples at the same points."""
-        return self._derived(values, self.source)
-
     def _derived(self, values: Array, source: Mapping[str, Any]) -> "SampledPotential":
         result = SampledPotential(values, self.box, self.interpolation, self.coordinates)
         result.source = source
@@ -258,7 +254,9 @@ def _graded(given: Sequence[Any], shape: tuple[int, ...], interpolation: str) ->
 def values_at(potential: Potential, points: Array) -> Array:
     """The values of the cells that hold some points, whose coordinates run along the last axis."""
     box = potential.box
-    numbers = ((points - box.origin) / box.spacing).astype(int).clip(0, np.subtract(box.cells, 1))
+    # A point on a face between two cells belongs to the upper one, whatever the rounding.
+    places = (points - box.origin) / box.spacing + 1e-9
+    numbers = places.astype(int).clip(0, np.subtract(box.cells, 1))
     return potential.values[tuple(np.moveaxis(numbers, -1, 0))]
 
 
@@ -303,6 +301,15 @@ class Tabulated:
     potential: Potential
     table: Table
     factor: Any = None
+
+    def with_values(self, values: Array) -> "Tabulated":
+        """The summand with other values in its table."""
+        old = self.potential
+        if not isinstance(old, SampledPotential):
+            return Tabulated(old, Table(values, old.box, "steps"), self.factor)
+        new = SampledPotential(values, old.box, old.interpolation, old.coordinates)
+        new.source = old.source
+        return Tabulated(new, new.table, self.factor)
 
     def __call__(self, x: Any) -> Any:
         from fdloc.coefficients.tables.symbols import Symbol

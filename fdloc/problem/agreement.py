@@ -3,11 +3,12 @@
 import copy
 import zlib
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from fdloc.coefficients.potential import PotentialSum
+from fdloc.coefficients.potential import PotentialSum, Tabulated
 from fdloc.runtime.parallel import agreed
 
 _DIFFERENT = (
@@ -22,7 +23,7 @@ def agreed_coefficients(
     settings: Hashable,
     anisotropy: tuple[float, ...],
 ) -> Mapping[str, PotentialSum]:
-    """The coefficients, with the first rank's cell values where the ranks' differ by rounding.
+    """The coefficients, with the first rank's values where the ranks' differ by rounding.
 
     Raises on all ranks if the values differ by more, or if the other `settings` differ. The
     `anisotropy` may differ by rounding too.
@@ -32,7 +33,12 @@ def agreed_coefficients(
     tables = {name: each.cells for name, each in sums.items() if each.cells is not None}
     boxes = tuple((name, table.box) for name, table in tables.items())
     digests = tuple(zlib.crc32(table.values.data) for table in tables.values())
-    descriptions = comm.allgather(((settings, boxes), digests))
+    sampled = [(name, each.table) for name, one in sums.items() for each in one.tabulated]
+    layouts = tuple(
+        (name, table.box, repr(table), not table.coordinates) for name, table in sampled
+    )
+    digests += tuple(table.digest for _, table in sampled)
+    descriptions = comm.allgather(((settings, boxes, layouts), digests))
     if len({layout for layout, _ in descriptions}) > 1:
         raise ValueError(_DIFFERENT)
     if agreed(comm, np.array(anisotropy), 0) is None:
@@ -40,7 +46,10 @@ def agreed_coefficients(
     if len(set(descriptions)) == 1:
         return sums
 
-    result = dict(sums)
+    result = {
+        name: PotentialSum(each.cells, tuple(_agreed_summand(comm, one) for one in each.formulas))
+        for name, each in sums.items()
+    }
     for name, table in tables.items():
         small = 0.0
         if name == "potential":
@@ -51,8 +60,23 @@ def agreed_coefficients(
         values.flags.writeable = False
         cells = copy.copy(table)
         cells.values = values
-        result[name] = PotentialSum(cells, sums[name].formulas)
+        result[name] = PotentialSum(cells, result[name].formulas)
     return result
+
+
+def _agreed_summand(comm: MPI.Comm, summand: Any) -> Any:
+    """A summand with the first rank's table, if it reads one."""
+    if not isinstance(summand, Tabulated):
+        return summand
+    table = summand.table
+    for nodes in table.coordinates or ():
+        if agreed(comm, nodes, float(np.ptp(nodes))) is None:
+            raise ValueError(_DIFFERENT)
+    # Samples often come from a transform, whose rounding is a share of their usual size.
+    values = agreed(comm, table.values, float(np.median(np.abs(table.values))))
+    if values is None:
+        raise ValueError(_DIFFERENT)
+    return summand.with_values(values)
 
 
 def _small_potential(potential: PotentialSum, diffusion: PotentialSum, factor: float) -> float:

@@ -54,7 +54,8 @@ class Steps:
         self.knots = self.breaks[1:-1]
 
     def at(self, places: Array) -> tuple[Array, Array]:
-        cells = (places * self.size).astype(int).clip(0, self.size - 1)
+        # A place on a face belongs to the upper cell, whatever the rounding.
+        cells = (places * self.size + 1e-9).astype(int).clip(0, self.size - 1)
         return cells, np.ones((*places.shape, 1))
 
 

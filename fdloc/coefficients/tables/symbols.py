@@ -8,6 +8,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 
 from fdloc.coefficients.tables.table import Table
+from fdloc.runtime.backend import fd
 
 
 class Symbol(ufl.Coefficient):  # type: ignore[misc]
@@ -33,3 +34,13 @@ def symbols(expressions: Sequence[Any]) -> list[Symbol]:
 def without_symbols(product: Any) -> Any:
     """The factor of a table's symbol in a product."""
     return ufl.replace(product, dict.fromkeys(symbols([product]), ufl.as_ufl(1.0)))
+
+
+def tabulated(table: Table, space: Any) -> Any:
+    """The function with a table's values at the nodes of a discontinuous space. Collective."""
+    x = fd.SpatialCoordinate(space.mesh())
+    nodes = space.finat_element.space_dimension()
+    coordinates = [fd.Function(space).interpolate(each).dat.data_ro for each in x]
+    function = fd.Function(space, name="table")
+    function.dat.data[:] = table.at(*(each.reshape(-1, nodes) for each in coordinates)).ravel()
+    return function

@@ -5,6 +5,7 @@ a known distance of one, and a polynomial lies between its least and largest Ber
 """
 
 import math
+import zlib
 from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import Any
@@ -56,13 +57,18 @@ class Table:
         self.values = values
         self.box = box
         self.interpolation = interpolation
-        self._coordinates = coordinates
+        self.coordinates = coordinates
 
     def __repr__(self) -> str:
         shape = "×".join(map(str, self.values.shape))
         if self.interpolation == "steps":
             return f"[{shape} cell values]"
         return f"[{shape} {self.interpolation} samples]"
+
+    @property
+    def digest(self) -> tuple[int, ...]:
+        """Checksums of the values and the coordinates."""
+        return tuple(zlib.crc32(each.data) for each in (self.values, *(self.coordinates or ())))
 
     @property
     def band(self) -> tuple[float, ...] | None:
@@ -78,7 +84,7 @@ class Table:
         of an array with several should be neighbours.
         """
         places = self._places(x)
-        if is_open_grid(places):
+        if is_open_grid(places) and all(each.size for each in places):
             return self._on_grid([each.ravel() for each in places])
         stacked = np.array(np.broadcast_arrays(*places))
         shape = stacked.shape[1:]
@@ -160,8 +166,8 @@ class Table:
                 for top in self._series.highest
             ]
         nodes = [np.linspace(0, 1, n) for n in self.values.shape]
-        if self._coordinates is not None:
-            nodes = [(each - each[0]) / (each[-1] - each[0]) for each in self._coordinates]
+        if self.coordinates is not None:
+            nodes = [(each - each[0]) / (each[-1] - each[0]) for each in self.coordinates]
         return [Splines(each, 1 if self.interpolation == "linear" else 3) for each in nodes]
 
     @property

@@ -70,7 +70,7 @@ def _cuts(problem: Problem, coefficient: Coefficient, conditions: list[Any]) -> 
             return _ranges(values.reshape(-1, nodes))
 
         switches = sum(range_inside(ufl.conditional(each, 1.0, 0.0)) for each in conditions)
-        expression = problem.forms.coefficients[coefficient.name].expression
+        expression = problem.forms.coefficients[coefficient.name].with_samples(space)
         cuts += np.where(switches, range_inside(expression), 0)
     if coefficient.given.cells is not None:
         points = node_coordinates(space).reshape(-1, nodes, problem.dim)
@@ -78,6 +78,12 @@ def _cuts(problem: Problem, coefficient: Coefficient, conditions: list[Any]) -> 
         # Cell values are taken at a cell's middle alone, and not at all of its Gauss points.
         values = values_at(coefficient.given.cells, points).reshape(-1, nodes)
         cuts += _ranges(values) * problem.domain.element.points
+        for product in coefficient.given.tabulated:
+            if product.table.interpolation == "steps":
+                steps = _ranges(product.table.at(*np.moveaxis(points, -1, 0)))
+                factor = problem.domain.fine_mesh.expression(product.factor, "a factor")
+                sizes = np.abs(fd.Function(space).interpolate(factor).dat.data_ro)
+                cuts += steps * sizes.reshape(-1, nodes).max(axis=1) * problem.domain.element.points
     return cuts
 
 

@@ -24,7 +24,7 @@ class MeshSuspects:
         for coefficient in problem.terms.coefficients:
             if not coefficient.formulas:
                 continue
-            cells = self._mesh.cells(problem.forms.coefficients[coefficient.name].expression)
+            cells = self._mesh.cells(problem.forms.coefficients[coefficient.name].with_samples())
             if cells is not None:
                 self._cells[coefficient.name] = cells
         self.names = list(self._cells)

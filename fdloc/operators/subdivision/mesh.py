@@ -10,6 +10,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from fdloc.coefficients.formulas.tracing import Untraceable, traced
+from fdloc.coefficients.tables.symbols import Symbol
 from fdloc.fem.element import Element, basis, gauss, lobatto
 from fdloc.operators.subdivision.cells import Cells, Rule, along_axes, shrunk
 from fdloc.runtime import backend
@@ -179,7 +180,7 @@ def _leaves(expression: Any) -> list[Any]:
         if id(node) in seen:
             continue
         seen.add(id(node))
-        if isinstance(node, _VARIABLES):
+        if isinstance(node, _VARIABLES) and not isinstance(node, Symbol):
             found[node] = None
         else:
             waiting += node.ufl_operands
