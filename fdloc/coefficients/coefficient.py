@@ -26,6 +26,7 @@ from fdloc.geometry.box import Box
 if TYPE_CHECKING:
     from fdloc.coefficients.formulas.evaluation import Formula, Summands
     from fdloc.coefficients.formulas.formula import Expressions
+    from fdloc.coefficients.portable import Portable
 
 
 def placed(
@@ -143,6 +144,7 @@ class Coefficient:
         self.given = given
         self.formulas = given.formulas
         self.box = domain.box
+        self._mesh = domain.mesh
         self._comm = domain.comm
         cells = given.cells
         if self.box is not None:
@@ -181,9 +183,20 @@ class Coefficient:
         assert self.box is not None
         return Expressions(self.formulas, self.name, self.box, self._comm)
 
+    @cached_property
+    def portable(self) -> "Portable | None":
+        """On a mesh, the formulas in UFL, or None if they need the fine mesh. Collective."""
+        from fdloc.coefficients.portable import portable
+
+        if self._mesh is None or self.stored:
+            return None
+        return portable(self.formulas, self._mesh, f"the {self.name}")
+
     @property
     def for_the_mesh(self) -> PotentialSum:
-        """The sum for Firedrake's global mesh, which calls no formula of a box a second time."""
+        """The sum for Firedrake's global mesh, which calls few formulas a second time."""
+        if self.given.symbolic and self.portable is not None:
+            return PotentialSum(self.given.cells, self.portable.terms)
         if self.box is None or not self.given.symbolic:
             return self.given
         return PotentialSum(self.given.cells, (lambda x: self.in_ufl.at(x),))

@@ -16,7 +16,9 @@ from fdloc.runtime import memory
 from fdloc.runtime.parallel import private
 
 if TYPE_CHECKING:
+    from fdloc.fem.coarse_mesh import CoarseMesh
     from fdloc.fem.fine_mesh import FineMesh
+    from fdloc.fem.parts import Numbering
     from fdloc.runtime.backend import SavedCoordinates
 
 _MOVED_SINCE_THE_SOLVE = (
@@ -51,6 +53,8 @@ class Domain:
     given_coordinates: "SavedCoordinates | None" = None
     # For each number of refinements in use: the hierarchy, and the coordinates of its finest mesh.
     _built: dict[int, tuple[Any, "SavedCoordinates"]] = field(default_factory=dict)
+    # The ε-mesh as arrays, once it has been read. All resolutions share it.
+    _read: list["CoarseMesh"] = field(default_factory=list)
 
     @cached_property
     def comm(self) -> MPI.Comm:
@@ -120,6 +124,40 @@ class Domain:
         # A bound method of this domain would tie it into a cycle, and keep its meshes alive.
         unmoved = partial(_restored, self._saved_coordinates())
         return FineMesh(hierarchy, self.space, self.tiling, unmoved)
+
+    @property
+    def coarse_mesh(self) -> "CoarseMesh":
+        """The ε-mesh as arrays, if there is no `obstacle`. The first use is collective."""
+        from fdloc.fem import coarse_mesh
+
+        if not self._read:
+            with self.unmoved():
+                if self.mesh is None:
+                    self._read.append(coarse_mesh.of_box(self.tiling))
+                else:
+                    self._read.append(coarse_mesh.of_mesh(self.mesh))
+        return self._read[0]
+
+    @cached_property
+    def numbering(self) -> "Numbering":
+        """The nodes of `space`, numbered without the fine mesh. The first use is collective."""
+        from fdloc.fem.parts import Numbering
+
+        mesh = self.coarse_mesh
+        dirichlet = mesh.dirichlet_facets(self.boundary)
+        return Numbering(mesh, self.refinements, self.element.degree, dirichlet)
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """Why the domain cannot be cut into parts, or None if it can. Collective."""
+        from fdloc.fem.coarse_mesh import obstacle_in
+
+        if self.mesh is None:
+            return "the box is periodic" if any(self.wraps) else None
+        reason = obstacle_in(self.mesh, self.refinements)
+        if reason is None and not self.coarse_mesh.has_boundary_of(self.mesh):
+            return "two facets of the mesh have the same vertices"
+        return reason
 
     def require_fine_mesh_in_place(self, thorough: bool = True) -> None:
         """Refuse to go on with a fine mesh that was moved. A quick check may miss a move."""

@@ -18,7 +18,7 @@ def equispaced(space: Any) -> Any:
     return fd.FunctionSpace(space.mesh(), "CG", degree, variant="equispaced")
 
 
-def _simplices(dim: int, degree: int) -> Array:
+def simplices(dim: int, degree: int) -> Array:
     """Freudenthal's pieces of a simplex, as the whole-numbered places of their corners.
 
     In the variables yᵢ = xᵢ + … + x_d, the simplex is the region y₁ ≥ … ≥ y_d. Each unit cube is
@@ -54,7 +54,7 @@ def split(space: Any, cells: Array) -> Array:
     # The pieces of a product are the products of pieces. A corner is a flat index into `numbers`.
     pieces: Array = np.zeros((1, 1), int)
     for factor in _factors(dim, corners):
-        flat = np.ravel_multi_index(tuple(_simplices(factor, degree).T), (degree + 1,) * factor).T
+        flat = np.ravel_multi_index(tuple(simplices(factor, degree).T), (degree + 1,) * factor).T
         pieces = pieces[:, None, :, None] * (degree + 1) ** factor + flat[:, None]
         pieces = pieces.reshape(-1, pieces.shape[2] * pieces.shape[3])
     return cells[:, numbers.flat[pieces]].reshape(-1, corners)

@@ -3,6 +3,7 @@
 Importing this module takes seconds, so other modules import it only when they must.
 """
 
+import itertools
 import os
 import traceback
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from fdloc.runtime.parallel import private
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Firedrake warns about any other setting
 with explaining_missing():
     import firedrake as fd
+    from FIAT import ufc_cell
     from firedrake.dmhooks import get_function_space, set_function_space
     from firedrake.mesh import coordinates_from_topology
     from firedrake.mg.utils import get_level, set_level
@@ -70,10 +72,30 @@ def broken(space: Any, components: int | None = None) -> Any:
     )
 
 
+def factor_elements(space: Any) -> list[Any]:
+    """FIAT's elements on simplices, whose product is a space's element or one of its components.
+
+    FInAT has no FIAT element for a product of three.
+    """
+
+    def factors(element: Any) -> list[Any]:
+        for wrapped in ("base_element", "product"):
+            if hasattr(element, wrapped):
+                return factors(getattr(element, wrapped))
+        if hasattr(element, "factors"):
+            return [each for factor in element.factors for each in factors(factor)]
+        return [element.fiat_equivalent]
+
+    return factors(space.finat_element)
+
+
 def reference_nodes(space: Any) -> Any:
     """The nodes of a Lagrange space in the reference cell, as rows in the order of a cell's."""
-    nodes = space.finat_element.fiat_equivalent.dual_basis()
-    return np.array([next(iter(node.get_point_dict())) for node in nodes])
+    factors = [
+        [next(iter(node.get_point_dict())) for node in element.dual_basis()]
+        for element in factor_elements(space)
+    ]
+    return np.array([np.concatenate(each) for each in itertools.product(*factors)])
 
 
 def quadrature_space(mesh: Any, degree: int) -> Any:
@@ -104,6 +126,37 @@ def cell_nodes(space: Any) -> Any:
         above = space.offset_quotient
         layers = (layers + above) % count - above % count
     return (nodes[:, None] + layers * space.offset).reshape(-1, nodes.shape[1])
+
+
+def tagged_facets(mesh: Any, tag: int) -> Iterator[tuple[tuple[int, ...], Any]]:
+    """For each facet of the reference cell, its corners and the owned cells where it has a tag.
+
+    Facets inside the mesh count too, as they do for a `DirichletBC`. Of an extruded mesh, these are
+    the facets and the cells of its base.
+    """
+    cell = mesh.ufl_cell().sub_cells[0] if mesh.extruded else mesh.ufl_cell()
+    topology = ufc_cell(cell).get_topology()
+    facets = topology[cell.topological_dimension - 1]
+    closures = mesh.cell_closure[: mesh.cell_set.size]
+    plex = mesh.topology_dm
+    points = plex.getStratumIS("Face Sets", tag) if plex.getStratumSize("Face Sets", tag) else None
+    marks = np.zeros(plex.getChart()[1], bool)
+    if points is not None:
+        marks[points.indices] = True
+    for number, corners in facets.items():
+        column = number - len(facets) - 1  # a closure ends with the facets and the cell
+        yield corners, np.flatnonzero(marks[closures[:, column]])
+
+
+def tetrahedron_vertices(plex: Any, cells: Any) -> Any:
+    """The vertices of some tetrahedra of a DMPlex, in the order by which PETSc refines them."""
+    return np.array([plex.getTransitiveClosure(cell)[0][-4:] for cell in cells]).reshape(-1, 4)
+
+
+def has_plain_layers(mesh: Any) -> bool:
+    """Whether an extruded mesh knows its base, and was extruded along an axis of its own."""
+    base = mesh._base_mesh
+    return base is not None and base.geometric_dimension < mesh.geometric_dimension
 
 
 @contextmanager

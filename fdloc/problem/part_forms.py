@@ -1,0 +1,198 @@
+"""A problem's forms on parts of its fine mesh, which Firedrake assembles on the loose cells."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fdloc.coefficients.on_parts import PartCoefficient, is_portable, loaded
+from fdloc.coefficients.walls import bad_formula
+from fdloc.fem.domain import Domain
+from fdloc.fem.loose_cells import assembly, fill, loose_cells
+from fdloc.fem.parts import Part
+from fdloc.problem.part_walls import PartWalls
+from fdloc.problem.terms import Terms
+from fdloc.problem.terms.interaction import interaction_form
+from fdloc.runtime.arrays import Array
+from fdloc.runtime.backend import fd
+
+
+def obstacle(domain: Domain, terms: Terms) -> str | None:
+    """Why a problem needs the global fine mesh, or None if parts will do. Collective."""
+    if terms.further:
+        return f"the problem has {terms.further[0]}"
+    if domain.obstacle is not None:
+        return domain.obstacle
+    for each in terms.coefficients:
+        if not is_portable(each, domain):
+            return f"the {each.name} needs more than x, constants and functions on the ε-mesh"
+    return None
+
+
+class PartMatrices(NamedTuple):
+    """A and M as integrals over a part, for all its nodes. The two have one pattern.
+
+    Attributes
+    ----------
+    row_sums
+        Those of A, from the form a(1, v), in which the kinetic entries need not cancel.
+    fixed
+        Which nodes lie on the Dirichlet part of the boundary, or on a hard wall of the part.
+    """
+
+    stiffness: sparse.csr_array
+    mass: sparse.csr_array
+    row_sums: Array
+    fixed: Array
+
+
+class PartForms:
+    """The terms of a problem that has no `obstacle`, on any part.
+
+    Creating this is collective, and takes the `Function`s as they stand. No method sends a message.
+    A function on a part is an array of its values at all nodes.
+    """
+
+    def __init__(self, domain: Domain, terms: Terms) -> None:
+        self._domain = domain
+        self._terms = terms
+        self._numbering = domain.numbering
+        self._loose = loose_cells(domain.coarse_mesh.reference, domain.element.degree)
+        self._space = fd.FunctionSpace(self._loose.mesh, "CG", domain.element.degree)
+        self.coefficients = {
+            each.name: PartCoefficient(each, domain) for each in terms.coefficients
+        }
+        self.walls = PartWalls(
+            domain, self.coefficients["potential"], self.coefficients["diffusion"], terms.anisotropy
+        )
+
+    def matrices(self, part: Part) -> PartMatrices:
+        """Assemble A and M. Raises on this rank if a formula has a value that is not allowed."""
+        fixed = part.dirichlet | self.walls.of_cell_values(part)
+        for term in self._terms:
+            if term.coefficient.formulas:
+                samples = self.samples(term.name, part)
+                _require_allowed(term.name, term.positive, samples, part)
+                if term.coefficient is self._terms.potential:
+                    fixed |= self.walls.of_samples(part, samples)
+        stiffness, mass, row_sums = self._tensors(part, self._pencil, [*self.coefficients.values()])
+        first, second = _matrices(part, [stiffness, mass])
+        return PartMatrices(first, second, _vector(part, row_sums), fixed)
+
+    def interaction(self, part: Part, state: Array) -> sparse.csr_array:
+        """The matrix of ∫state²uv."""
+        return _matrices(part, self._tensors(part, [self._interaction], functions=[state]))[0]
+
+    def cubic(self, part: Part, state: Array, x: Array) -> Array:
+        """The vector of ∫state²xv."""
+        return _vector(part, *self._tensors(part, [self._cubic], functions=[state, x]))
+
+    def masses(self, part: Part, u: Array) -> Array:
+        """∫u² over each fine cell."""
+        return self._tensors(part, [self._masses], functions=[u])[0][:, 0]
+
+    def samples(self, name: str, part: Part) -> Array:
+        """`PartCoefficient.samples` of the coefficient with this name."""
+        return self.coefficients[name].samples(part)
+
+    def means(self, name: str, part: Part, degree: int) -> Array:
+        """`PartCoefficient.means` of the coefficient with this name."""
+        return self.coefficients[name].means(part, degree)
+
+    def ranges(self, name: str, cells: Array | None = None) -> tuple[Array, Array]:
+        """The least and the largest sample of a coefficient on some ε-cells, by default on all."""
+        lows = []
+        highs = []
+        for piece in self._numbering.pieces(cells):
+            values = self.samples(name, piece).reshape(len(piece.cells), -1)
+            lows.append(values.min(axis=1))
+            highs.append(values.max(axis=1))
+        return np.concatenate(lows), np.concatenate(highs)
+
+    def unknowns(self) -> int:
+        """The number of nodes off the Dirichlet boundary and off the walls of the cell values."""
+        cells = self.coefficients["potential"].cells
+        if cells is None or cells.values.max() < self.walls.lowest_height:
+            return self._numbering.unknowns
+        closed = np.zeros(self._numbering.size, bool)
+        for piece in self._numbering.pieces():
+            closed[piece.keys[piece.dirichlet | self.walls.of_cell_values(piece)]] = True
+        return int(np.count_nonzero(~closed))
+
+    def _form(self, side: str, u: Any, v: Any) -> Any:
+        forms = [
+            term.form(u, v, *self.coefficients[term.name].integrand)
+            for term in self._terms
+            if term.side == side
+        ]
+        return sum(forms[1:], forms[0])
+
+    @cached_property
+    def _pencil(self) -> list[Callable[[], Array]]:
+        u = fd.TrialFunction(self._space)
+        v = fd.TestFunction(self._space)
+        # UFL knows that a function which is constant on each cell has no gradient.
+        one = fd.Function(fd.FunctionSpace(self._loose.mesh, "DG", 0))
+        one.dat.data[:] = 1
+        stiffness = self._form("stiffness", u, v)
+        forms = stiffness, self._form("mass", u, v), fd.replace(stiffness, {u: one})
+        return [assembly(each) for each in forms]
+
+    @cached_property
+    def _functions(self) -> tuple[Any, Any]:
+        return fd.Function(self._space), fd.Function(self._space)
+
+    @cached_property
+    def _interaction(self) -> Callable[[], Array]:
+        u = fd.TrialFunction(self._space)
+        return assembly(interaction_form(self._functions[0], u, fd.TestFunction(self._space)))
+
+    @cached_property
+    def _cubic(self) -> Callable[[], Array]:
+        return assembly(interaction_form(*self._functions, fd.TestFunction(self._space)))
+
+    @cached_property
+    def _masses(self) -> Callable[[], Array]:
+        on_cells = fd.TestFunction(fd.FunctionSpace(self._loose.mesh, "DG", 0))
+        return assembly(self._functions[0] ** 2 * on_cells * fd.dx)
+
+    def _tensors(
+        self,
+        part: Part,
+        assemblies: Sequence[Callable[[], Array]],
+        coefficients: Sequence[PartCoefficient] = (),
+        functions: Sequence[Array] = (),
+    ) -> list[Array]:
+        """For each assembly, the tensors of all fine cells. `functions` go into `_functions`."""
+        nodes = part.fine_cells
+
+        def batches() -> Iterator[list[Array]]:
+            first = 0
+            for count in loaded(part, coefficients):
+                for k, values in enumerate(functions):
+                    fill(self._functions[k], values[nodes[first : first + count]])
+                yield [assembled()[:count] for assembled in assemblies]
+                first += count
+
+        return [np.concatenate(each) for each in zip(*batches(), strict=True)]
+
+
+def _require_allowed(name: str, positive: bool, samples: Array, part: Part) -> None:
+    allowed = (samples > 0) & (samples < np.inf) if positive else samples > -np.inf
+    if not allowed.all():
+        raise bad_formula(name, part.middles[allowed.all(axis=1).argmin()])
+
+
+def _vector(part: Part, tensors: Array) -> Array:
+    return np.bincount(part.fine_cells.ravel(), tensors.ravel(), part.size)
+
+
+def _matrices(part: Part, tensors: Sequence[Array]) -> list[sparse.csr_array]:
+    """Sum up the matrices of the fine cells. Entries that happen to be zero stay in the pattern."""
+    nodes = part.fine_cells.astype(np.int32)
+    width = nodes.shape[1]
+    places = nodes.repeat(width, axis=1).ravel(), np.tile(nodes, width).ravel()
+    shape = part.size, part.size
+    return [sparse.coo_array((each.ravel(), places), shape).tocsr() for each in tensors]

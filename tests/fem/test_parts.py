@@ -1,0 +1,119 @@
+"""Parts of a mesh, against Firedrake's global hierarchy."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import ufl
+from scipy import sparse
+
+import fdloc
+from fdloc.fem.matching import matched_nodes
+from fdloc.problem.part_forms import PartForms, obstacle
+
+MESHES = {
+    "intervals": lambda: fd.UnitIntervalMesh(7),
+    "triangles": lambda: fd.UnitSquareMesh(4, 3, diagonal="crossed"),
+    "quadrilaterals": lambda: fd.UnitSquareMesh(4, 3, quadrilateral=True),
+    "tetrahedra": lambda: fd.UnitCubeMesh(2, 2, 1),
+    "hexahedra": lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True),
+    "layers": lambda: fd.ExtrudedMesh(fd.UnitIntervalMesh(3), 4),
+    "prisms": lambda: fd.ExtrudedMesh(fd.UnitSquareMesh(2, 1), 2),
+}
+
+
+def bent(kind):
+    """A mesh of the unit cube whose cells all differ."""
+    mesh = MESHES[kind]()
+    x = mesh.coordinates.dat.data.reshape(-1, mesh.geometric_dimension)
+    x += 0.3 * x * (1 - x) * np.cos(3 * np.roll(x, 1, axis=1))
+    return mesh
+
+
+def assert_restricts(problem, share=0.6):
+    """The rows of a part off its rim are those of the global matrices. Returns the fixed nodes."""
+    domain = problem.domain
+    assert obstacle(domain, problem.terms) is None
+    forms = PartForms(domain, problem.terms)
+    mesh = domain.coarse_mesh
+    whole = domain.numbering.part(np.arange(len(mesh)))
+    part = domain.numbering.part(
+        np.sort(mesh.middles.sum(axis=1).argsort()[: int(share * len(mesh))])
+    )
+    found = forms.matrices(part)
+    unknowns = forms.unknowns()
+    assert not domain.has_hierarchy or domain.mesh is None
+
+    theirs, own, cells = matched_nodes(whole, problem.space)
+    assert cells == len(mesh) * whole.children
+    nodes = np.full(whole.size, -1)
+    nodes[own] = theirs
+    assert sorted(nodes) == list(range(problem.space.dim()))
+    nodes = nodes[part.keys]
+    np.testing.assert_allclose(part.coordinates, domain.fine_mesh.coordinates[nodes], atol=1e-13)
+    assert unknowns == problem.forms.unconstrained.sum()
+    assert part.rim.any()
+    free = ~part.rim & ~found.fixed
+    for matrix, form in ((found.stiffness, problem.stiffness), (found.mass, problem.mass)):
+        right = sparse.csr_array(fd.assemble(form).petscmat.getValuesCSR()[::-1])[nodes[free]]
+        size = abs(right).max()
+        assert abs(matrix[free] - right[:, nodes]).max() < 1e-11 * size
+        assert abs(right).sum() == pytest.approx(abs(right[:, nodes]).sum(), rel=1e-12)
+    assert found.stiffness.indices.tolist() == found.mass.indices.tolist()
+    return found.fixed[~part.rim], problem.forms.unconstrained[nodes[~part.rim]]
+
+
+@pytest.mark.parametrize(
+    ("kind", "refinements", "degree", "boundary"),
+    [
+        ("intervals", 2, 5, [2]),
+        ("triangles", 2, 1, "dirichlet"),
+        ("triangles", 1, 4, [1, 4]),
+        ("quadrilaterals", 2, 1, "neumann"),
+        ("quadrilaterals", 1, 3, [3]),
+        ("tetrahedra", 2, 1, [1, 5]),
+        ("tetrahedra", 1, 3, "dirichlet"),
+        ("hexahedra", 2, 1, [3, 5]),
+        ("layers", 1, 3, [1, "bottom"]),
+        ("prisms", 2, 1, [3, "top"]),
+    ],
+)
+def test_matrices_are_rows_of_the_global_ones(kind, refinements, degree, boundary):
+    mesh = bent(kind)
+    values = np.random.default_rng(0).uniform(0, 500, (7,) * mesh.geometric_dimension)
+    problem = fdloc.Problem(values, refinements, degree=degree, domain=mesh, boundary=boundary)
+    fixed, unconstrained = assert_restricts(problem)
+    assert np.array_equal(fixed, ~unconstrained)
+
+
+@pytest.mark.parametrize("kind", ["triangles", "quadrilaterals"])
+def test_formulas_and_functions_are_carried_over(kind):
+    mesh = bent(kind)
+    rng = np.random.default_rng(1)
+    rough = fd.Function(fd.FunctionSpace(mesh, "DG", 1))
+    smooth = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 3))
+    for function in (rough, smooth):
+        function.dat.data[:] = rng.uniform(1, 2, function.dat.data.shape)
+    depth = fd.Constant(40)
+    cells = fdloc.Potential(rng.uniform(0, 9, (5, 5)), (1, 1))
+    potential = cells + (lambda x: depth * ufl.sin(30 * x[0] * x[1]) + smooth[0].dx(1) * smooth[1])
+    weight = 1 + fd.SpatialCoordinate(mesh)[0]
+    assert_restricts(fdloc.Problem(potential, 1, domain=mesh, diffusion=rough, weight=weight))
+
+
+def test_a_box_has_parts():
+    values = np.random.default_rng(0).uniform(0, 500, (4, 3))
+    boundary = [("neumann", "dirichlet"), ("dirichlet", "neumann")]
+    problem = fdloc.Problem(values, 1, degree=3, boundary=boundary, backend="firedrake")
+    fixed, unconstrained = assert_restricts(problem)
+    assert np.array_equal(fixed, ~unconstrained)
+
+
+@pytest.mark.parametrize("height", [np.inf, 1e40])
+def test_hard_walls_are_the_global_ones(height):
+    values = np.random.default_rng(0).uniform(0, 500, (7, 7))
+    values[2, 1] = height
+    values[1, 3] = 1e6
+    problem = fdloc.Problem(values, 2, domain=bent("triangles"), boundary="neumann")
+    fixed, unconstrained = assert_restricts(problem)
+    assert fixed.any()
+    assert np.array_equal(fixed, ~unconstrained)
