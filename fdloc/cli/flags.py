@@ -17,6 +17,7 @@ _FAMILIES = (
     "quasiperiodic",
     "bumps",
 )
+_INTERPOLATIONS = ("linear", "cubic", "fourier")
 _PLANES = ("xy", "xz", "yz")
 
 
@@ -25,6 +26,12 @@ def add_problem(parser: ArgumentParser, files: bool = True) -> None:
     potential = parser.add_argument_group("the potential")
     if files:
         _add_potential_file(potential)
+    potential.add_argument(
+        "--interpolation",
+        choices=_INTERPOLATIONS,
+        help="the files hold samples of a function, and not cell values: with both ends, on any "
+        "grid (linear, cubic), or of one period (fourier)",
+    )
     _add_family(potential)
     if files:
         potential.add_argument(
@@ -45,8 +52,8 @@ def _add_potential_file(group: Group) -> None:
         "file",
         nargs="?",
         metavar="FILE",
-        help="cell values: .npy, .mat, HDF5, netCDF, a table, .xlsx, cube, LOCPOT, XSF, VTK, "
-        ".fld, an ESRI grid or a grey picture",
+        help="cell values or samples: .npy, .mat, HDF5, netCDF, a table, .xlsx, cube, LOCPOT, "
+        "XSF, VTK, .fld, an ESRI grid or a grey picture",
     )
     add("--key", help="the array, sheet or column, if FILE holds several")
     add(
@@ -74,7 +81,26 @@ def _add_family(group: Group) -> None:
     add("--seed", type=int, help="the draw, or an ensemble's first one (default: 0)")
     add("--alpha", type=float, help="the lowest value (default: 1)")
     add("--beta", type=float, help="the highest value (default: 5 over a cell's side squared)")
-    add("--correlation-length", type=float, metavar="S", help="of a speckle (default: one cell)")
+    add(
+        "--correlation-length",
+        type=float,
+        nargs="+",
+        metavar="S",
+        help="of a speckle, for all axes or for each (default: one cell)",
+    )
+    add(
+        "--cells",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="a speckle's cells, for all axes or for each, in place of --level",
+    )
+    add(
+        "--smooth",
+        action="store_true",
+        default=None,
+        help="take a speckle's intensity itself, and not its staircase on the cells",
+    )
     add("--mean", type=float, help="scale a speckle to this mean, in place of --alpha and --beta")
     add(
         "--period",
@@ -116,12 +142,17 @@ def _add_coefficients(group: Group) -> None:
         group.add_argument(
             f"--{name}",
             metavar="NUMBER|FILE",
-            help=f"{meaning}. A number, or a file of cell values (default: 1)",
+            help=f"{meaning}. A number, or a file (default: 1)",
         )
         for option in ("key", "decimal", "layout"):
             group.add_argument(
                 f"--{name}-{option}", metavar=option.upper(), help=f"as --{option}, for that file"
             )
+        group.add_argument(
+            f"--{name}-interpolation",
+            choices=(*_INTERPOLATIONS, "none"),
+            help="in place of --interpolation, for that file; none means cell values",
+        )
     group.add_argument(
         "--anisotropy", type=float, nargs="+", metavar="C", help="a factor on a along each axis"
     )

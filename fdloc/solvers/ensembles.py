@@ -340,7 +340,8 @@ def _unpictured_forms(problem: Problem) -> dict[str, Any]:
 def _potential_checksum(problem: Problem, means: Array, stored: str | None) -> str:
     """The checksum of V's cell means, computed as the table that holds `stored` may have done."""
     found = checksum(means)
-    if stored not in (None, found) and problem.terms.potential.formulas:
+    given = problem.terms.potential.given
+    if stored not in (None, found) and given.formulas and not given.tabulated:
         # Older tables hold the checksum of a formula's means on the global mesh.
         with suppress(MemoryError):
             return checksum(problem.forms.coefficients["potential"].tile_means())

@@ -10,6 +10,8 @@ from scipy.special import mathieu_b
 from test_readers_grids import FIRST, STEPS, V, avs, cube, esri, locpot, xsf
 
 from fdloc import Box, Problem, eigenstates, read_potential
+from fdloc.cli.arguments import parse
+from fdloc.cli.commands import COMMANDS
 from fdloc.coefficients.pointwise import values_on_grid
 
 X = np.array([-1.0, -0.5, 0.0, 0.25, 0.375, 0.5, 2.0])
@@ -259,3 +261,36 @@ def test_refusals():
         read("1 2 inf 3 4", interpolation="linear")
     with pytest.raises(ValueError, match="along x repeat or turn back at 1"):
         read(avs(np.arange(4.0), [np.array([0.0, 1, 1, 2])]), interpolation="linear")
+
+
+def command(line):
+    arguments, _ = parse(line.split())
+    return COMMANDS[arguments.command](arguments)[0]
+
+
+def test_the_command_interpolates_all_its_files():
+    """With a = x² on [1, e], the levels are 1/4 + (nπ)², and V = ρ = 2 halves them and adds 1."""
+    x = np.geomspace(1, np.e, 9)
+    np.savetxt("a.dat", np.column_stack([x, x**2]))
+    np.savetxt("two.dat", np.column_stack([x, 2 + 0 * x]))
+    np.savetxt("cells.dat", [2.0])
+    exact = 0.25 + np.pi**2
+    solve = "solve --count 1 --refinements 0 --degree 6 --diffusion a.dat"
+    for flags, right in (
+        ("--interpolation cubic", exact),
+        ("--diffusion-interpolation cubic --lengths 3.43656365691809", exact / 4),
+        ("two.dat --interpolation cubic --weight two.dat", exact / 2 + 1),
+        ("--interpolation cubic --weight cells.dat --weight-interpolation none", exact / 2),
+    ):
+        assert command(f"{solve} {flags}")["eigenvalues"] == pytest.approx([right], rel=1e-7)
+
+
+def test_the_command_refuses_samples_on_another_box():
+    x = np.linspace(0, 1, 11)
+    np.savetxt("V.dat", np.column_stack([x, 1 + x**2]), header="x V")
+    with pytest.raises(ValueError, match=r"span \[0, 1\], but the potential lies on \[-0.05, 1.05"):
+        command("solve V.dat --diffusion V.dat --diffusion-interpolation cubic")
+    with pytest.raises(ValueError, match="--interpolation needs a FILE"):
+        command("solve --potential speckle --interpolation cubic")
+    with pytest.raises(ValueError, match="--weight-interpolation needs --weight FILE"):
+        command("solve V.dat --weight-interpolation cubic")

@@ -5,7 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
+import fdloc
 from fdloc import Box, Problem, eigenstates
+from fdloc.cli.arguments import parse
+from fdloc.cli.commands import COMMANDS
 from fdloc.potentials import speckle
 
 
@@ -97,6 +100,22 @@ def test_eigenvalues_are_those_of_the_speckle_and_not_of_its_staircase():
     assert found == pytest.approx(np.linalg.eigvalsh(matrix)[:3], rel=1e-6)
 
 
+def test_an_ensemble_of_smooth_speckles_resumes_and_refuses_other_draws(tmp_path):
+    def run(seeds, name="draws.csv", **options):
+        def draw(seed):
+            return speckle(1, cells=24, seed=seed, mean=1, lengths=24, **options)
+
+        return fdloc.ensemble(draw, seeds, tmp_path / name, count=1, plot=False)
+
+    first = run(2, smooth=True)
+    resumed = run(3, smooth=True)
+    assert resumed[:2].tolist() == first.tolist()
+    assert resumed.tolist() == run(3, "whole.csv", smooth=True).tolist()
+    for others in ({}, {"smooth": True, "correlation_length": 1.5}):
+        with pytest.raises(ValueError, match="potential"):
+            run(4, **others)
+
+
 def test_cells_and_levels_for_each_axis():
     assert speckle(2, (5, 3), seed=0, lengths=(4, 1)).box == Box((32, 8), (4, 1))
     assert np.array_equal(speckle(2, cells=16, seed=0).values, speckle(2, 4, seed=0).values)
@@ -121,3 +140,21 @@ def test_cells_and_levels_for_each_axis():
 def test_bad_arguments(options, error, message):
     with pytest.raises(error, match=message):
         speckle(2, seed=0, **options)
+
+
+def command(line):
+    arguments, _ = parse(line.split())
+    return COMMANDS[arguments.command](arguments)[0]
+
+
+def test_the_command_draws_a_smooth_speckle(tmp_path):
+    flags = "--potential speckle --smooth --cells 6 4 --correlation-length 0.1 0.15 --mean 30"
+    smooth = speckle(2, cells=(6, 4), seed=2, correlation_length=(0.1, 0.15), mean=30, smooth=True)
+    right = eigenstates(Problem(smooth), 1).eigenvalues
+    assert command(f"solve {flags} --seed 2 --count 1")["eigenvalues"] == pytest.approx(right)
+    command(f"ensemble {flags} --draws 3 --count 1 --output {tmp_path / 'draws.csv'}")
+    assert fdloc.read_ensemble(tmp_path / "draws.csv")["eigenvalue_1"][2] == pytest.approx(right[0])
+    with pytest.raises(ValueError, match="--level and --cells"):
+        command(f"solve {flags} --level 3")
+    with pytest.raises(ValueError, match="--smooth needs --potential speckle"):
+        command("solve --smooth")
