@@ -13,12 +13,13 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc.coefficients.coefficient import Coefficient
-from fdloc.coefficients.potential import Potential, StoredFormula
+from fdloc.coefficients.potential import Potential, PotentialSum, StoredFormula
 from fdloc.fields.grid import GridFields
 from fdloc.fields.mesh import MeshFields
 from fdloc.fields.protocol import Fields
 from fdloc.geometry.box import Box
 from fdloc.io.stored_fields import gathered, read_patches
+from fdloc.io.stored_samples import read_summands, write_samples
 from fdloc.linalg.history import DescentStep, Step
 from fdloc.problem.pictures import cell_means, form_text, formula_text
 from fdloc.problem.problem import Problem
@@ -110,6 +111,7 @@ def _write_problem(
         values.attrs["source"] = _json(coefficient.source)
         if formula is not None:
             group[_formula_key(name)] = formula
+        write_samples(group, name, coefficient.given)
 
 
 def _formula_key(name: str) -> str:
@@ -211,8 +213,12 @@ def _read_problem(group: h5py.Group) -> dict[str, Any]:
         if not values.ndim:
             return float(values)
         source = json.loads(group[name].attrs["source"])
+        summands = read_summands(group, name)
         if _formula_key(name) in group:
-            return StoredFormula(group[_formula_key(name)].asstr()[()], values, box, source)
+            stored = StoredFormula(group[_formula_key(name)].asstr()[()], values, box, source)
+            return sum(summands, PotentialSum(None, (stored,))) if summands else stored
+        if summands:
+            return sum(summands[1:], summands[0])
         cells = Potential(values, box.lengths, box.origin)
         cells.source = source
         return cells

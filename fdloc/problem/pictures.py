@@ -28,12 +28,12 @@ def cell_means(problem: Problem, coefficient: Coefficient | None = None) -> Arra
 
 
 def formula_text(problem: Problem, coefficient: Coefficient) -> str | None:
-    """A coefficient in UFL's words, or None if it is just cell values on a box. Collective."""
+    """A coefficient in UFL's words, or None for cell values and samples on a box. Collective."""
     if coefficient.stored:
         return coefficient.stored.text
     if problem.box is None:
         return str(problem.forms.coefficients[coefficient.name].expression)
-    if not coefficient.formulas:
+    if not coefficient.given.symbolic:
         return None
     if coefficient.given.cells is None:
         return str(coefficient.expressions)
