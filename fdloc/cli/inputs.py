@@ -20,7 +20,7 @@ from fdloc.runtime import checks
 from fdloc.runtime.atomic import PICTURE_SUFFIXES, writable
 from fdloc.runtime.parallel import on_first_rank, together
 
-PROBLEM_OPTIONS = ("refinements", "degree", "boundary", "backend")
+PROBLEM_OPTIONS = ("refinements", "degree", "boundary", "anisotropy", "backend")
 """The flags that go to `Problem` as they are."""
 
 _FILE_OPTIONS = ("key", "decimal", "layout")
