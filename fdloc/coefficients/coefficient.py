@@ -210,12 +210,13 @@ class Coefficient:
         domain: Domain,
         walls: Callable[[float], float] | None = None,
         kinetic: float | None = None,
+        anisotropy: tuple[float, ...] | None = None,
     ) -> BoxCoefficient | None:
         """This coefficient as a `BoxCoefficient`, or None if its formulas need a mesh. Collective.
 
         `walls` gives a potential's wall height from its minimum. Without `walls`, the coefficient
         is a or ρ. `kinetic` is the least a/L² on a box of length L. Summands of a formula for V
-        are left out where they are far below that energy.
+        are left out where they are far below that energy. `anisotropy` is for a.
         """
         if not self.formulas:
             result = BoxCoefficient(self.cells, domain.refinements)
@@ -224,4 +225,4 @@ class Coefficient:
             return result
         from fdloc.coefficients.formulas.coefficient import formula_coefficient
 
-        return formula_coefficient(self.cells, self.expressions, domain, walls, kinetic)
+        return formula_coefficient(self.cells, self.expressions, domain, walls, kinetic, anisotropy)

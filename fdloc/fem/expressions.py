@@ -8,13 +8,13 @@ import ufl
 
 from fdloc.fem.compilable import refuse_miscompiled
 
-_MATRIX_ROLES = ("the diffusion", "the derivative of the diffusion")
+_MATRIX_ROLES = ("the diffusion", "the derivative of the diffusion", "the factor of a potential")
 
 
 def scalar_of(formula: Any, x: Any, role: str) -> Any:
     """What a user's callable gives for x, or the user's UFL itself, checked to be a scalar.
 
-    In the role of the diffusion it may be a square matrix too, with a row for each axis.
+    As the diffusion, or as a factor of it, it may be a square matrix too, with a row for each axis.
     """
     may_be_matrix = role in _MATRIX_ROLES
     try:

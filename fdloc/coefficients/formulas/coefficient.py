@@ -34,10 +34,11 @@ def formula_coefficient(
     domain: Domain,
     walls: Callable[[float], float] | None,
     kinetic: float | None,
+    anisotropy: tuple[float, ...] | None = None,
 ) -> "FormulaCoefficient | None":
     """Cell values plus formulas as they stand now, or None if those need a mesh. Collective.
 
-    The arguments `walls` and `kinetic` are those of `Coefficient.on_box`.
+    The arguments `walls`, `kinetic` and `anisotropy` are those of `Coefficient.on_box`.
     """
     comm = domain.comm
 
@@ -45,7 +46,7 @@ def formula_coefficient(
         formula = expressions.now(domain.element, negligible)
         if formula is None:
             return None
-        return FormulaCoefficient(cells, formula, domain.refinements, comm, walls)
+        return FormulaCoefficient(cells, formula, domain.refinements, comm, walls, anisotropy)
 
     if walls:
         return cut_off_at(None if kinetic is None else _NEGLIGIBLE * kinetic)
@@ -77,6 +78,7 @@ class FormulaCoefficient(BoxCoefficient):
         refinements: int,
         comm: MPI.Comm,
         walls: Callable[[float], float] | None,
+        anisotropy: tuple[float, ...] | None = None,
     ) -> None:
         box = formula.box
         memory.require(48 * math.prod(box.cells), f"a formula on {box.cells} cells")
@@ -100,7 +102,7 @@ class FormulaCoefficient(BoxCoefficient):
         if walls:
             self.close(self._wall_height(walls, self._least_bound))
 
-        self._tiles = EvaluatedTiles(formula, refinements, self.wall)
+        self._tiles = EvaluatedTiles(formula, refinements, self.wall, anisotropy)
         self._evaluate(~known)
         self._evaluate_lowest()
         if not walls and self.lower.min() <= 0:

@@ -42,17 +42,29 @@ class _Tile(NamedTuple):
 
 
 class EvaluatedTiles:
-    """A formula on any window of fine cells. It makes a hard wall where it reaches `wall`."""
+    """A formula on any window of fine cells. It makes a hard wall where it reaches `wall`.
 
-    def __init__(self, formula: Formula, refinements: int, wall: float) -> None:
+    The couplings of a diffusion have the factors of its `anisotropy` along the axes.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        refinements: int,
+        wall: float,
+        anisotropy: tuple[float, ...] | None = None,
+    ) -> None:
         box = formula.box
         self._cells = box.cells
         self._refinements = refinements
         self._points = _sample_shape(formula.element)
         numbers_per_cell = 1 + 2**box.dim + math.prod(self._points)
         capacity = _CACHE_BYTES // (8 * numbers_per_cell * math.prod(TILE[box.dim]))
+        sides = None
+        if formula.name == "diffusion":
+            sides = tuple((box.spacing / np.sqrt(anisotropy or 1.0)).tolist())
         # A bound method would tie this object into a cycle, and keep the tiles alive.
-        self._tile = lru_cache(capacity)(partial(_evaluated, formula, refinements, wall))
+        self._tile = lru_cache(capacity)(partial(_evaluated, formula, refinements, wall, sides))
 
     def detail(self, window: Window) -> tuple[Array, Array, Array | None]:
         """The formula's couplings, walls and samples on a window, as `Detail` describes them."""
@@ -134,8 +146,17 @@ def _moment_weights(element: Element, sides: tuple[float, ...] | None) -> Array:
     return np.vstack([weights, np.average(parts, 0, np.power(sides, -2.0)) * weights])
 
 
-def _evaluated(formula: Formula, refinements: int, wall: float, number: tuple[int, ...]) -> _Tile:
-    """Evaluate the tile with a given number along each axis. Raises if a value is not allowed."""
+def _evaluated(
+    formula: Formula,
+    refinements: int,
+    wall: float,
+    sides: tuple[float, ...] | None,
+    number: tuple[int, ...],
+) -> _Tile:
+    """Evaluate the tile with a given number along each axis. Raises if a value is not allowed.
+
+    `sides` is for `_moment_weights`.
+    """
     box = formula.box
     element = formula.element
     must_be_positive = formula.name != "potential"
@@ -156,7 +177,6 @@ def _evaluated(formula: Formula, refinements: int, wall: float, number: tuple[in
         raise bad_formula(formula.name, box.origin + middle * box.spacing / 2**refinements)
 
     values[:, walls] = 0  # all nodes of a wall are constrained, so any finite value will do
-    sides = box.spacing if formula.name == "diffusion" else None
     moments = _moment_weights(element, sides) @ values
     couplings = np.zeros(2 * shape + 1)
     for offsets, moment in zip(np.ndindex((3,) * box.dim), moments[1:], strict=True):

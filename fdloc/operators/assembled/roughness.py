@@ -8,6 +8,7 @@ from mpi4py import MPI
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from fdloc.coefficients.coefficient import Coefficient
+from fdloc.coefficients.matrices import mixed_entries
 from fdloc.coefficients.potential import values_at
 from fdloc.coefficients.ranges import Range
 from fdloc.coefficients.roughness import Roughness, combined, magnitudes, reached
@@ -28,15 +29,18 @@ def mesh_roughness(problem: Problem, energy: float, a: Range, rho: Range) -> Rou
     potential = _of_coefficient(problem, terms.potential, highest)
     diffusion = _of_coefficient(problem, terms.diffusion, np.inf)
     weight = _of_coefficient(problem, terms.weight, np.inf)
-    diffusion = diffusion._replace(corners=problem.dim > 1 and a.least < a.most)
-    return combined(potential, diffusion, weight, a, rho, energy)
+    varies = len(diffusion.jumps) > 0 or diffusion.spread > 0
+    diffusion = diffusion._replace(corners=problem.dim > 1 and varies)
+    factors = terms.anisotropy
+    bare = a._replace(least=a.least / min(factors), most=a.most / max(factors))
+    return combined(potential, diffusion, weight, bare, rho, energy).with_anisotropy(factors)
 
 
 def _of_coefficient(problem: Problem, coefficient: Coefficient, highest: float) -> Roughness:
     """The roughness of one coefficient, in the cells where it falls below `highest`."""
     comm = problem.domain.comm
     on_mesh = problem.forms.coefficients[coefficient.name]
-    values = on_mesh.samples()
+    values = on_mesh.samples_of(mixed_entries)
     lows = values.min(axis=1)
     highs = values.max(axis=1)
     near = lows < highest
@@ -71,7 +75,7 @@ def _cuts(problem: Problem, coefficient: Coefficient, conditions: list[Any]) -> 
 
         switches = sum(range_inside(ufl.conditional(each, 1.0, 0.0)) for each in conditions)
         expression = problem.forms.coefficients[coefficient.name].with_samples(space)
-        cuts += np.where(switches, range_inside(expression), 0)
+        cuts += np.where(switches, range_inside(mixed_entries(expression)), 0)
     if coefficient.given.cells is not None:
         points = node_coordinates(space).reshape(-1, nodes, problem.dim)
         points = points + _INSET * (points.mean(axis=1, keepdims=True) - points)
@@ -81,7 +85,8 @@ def _cuts(problem: Problem, coefficient: Coefficient, conditions: list[Any]) -> 
         for product in coefficient.given.tabulated:
             if product.table.interpolation == "steps":
                 steps = _ranges(product.table.at(*np.moveaxis(points, -1, 0)))
-                factor = problem.domain.fine_mesh.expression(product.factor, "a factor")
+                role = "the factor of a potential"
+                factor = mixed_entries(problem.domain.fine_mesh.expression(product.factor, role))
                 sizes = np.abs(fd.Function(space).interpolate(factor).dat.data_ro)
                 cuts += steps * sizes.reshape(-1, nodes).max(axis=1) * problem.domain.element.points
     return cuts

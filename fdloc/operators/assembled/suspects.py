@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fdloc.coefficients.matrices import mixed_entries
 from fdloc.fields.conversion import to_functions
 from fdloc.fields.protocol import Fields
 from fdloc.operators.subdivision.cells import Cells, Pieces
@@ -24,7 +25,8 @@ class MeshSuspects:
         for coefficient in problem.terms.coefficients:
             if not coefficient.formulas:
                 continue
-            cells = self._mesh.cells(problem.forms.coefficients[coefficient.name].with_samples())
+            expression = problem.forms.coefficients[coefficient.name].with_samples()
+            cells = self._mesh.cells(mixed_entries(expression))
             if cells is not None:
                 self._cells[coefficient.name] = cells
         self.names = list(self._cells)

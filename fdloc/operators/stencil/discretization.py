@@ -47,9 +47,7 @@ def whole_box(problem: Problem) -> StencilSubdomain | None:
     box = domain.box
     if box is None or terms.further or any(type(term) not in KNOWN_TERMS for term in terms):
         return None
-    if terms.diffusion.formulas and len(set(terms.anisotropy)) > 1:
-        return None
-    diffusion = terms.diffusion.on_box(domain)
+    diffusion = terms.diffusion.on_box(domain, anisotropy=terms.anisotropy)
     weight = terms.weight.on_box(domain)
     if diffusion is None or weight is None:
         return None
