@@ -118,7 +118,9 @@ class Problem:
             from fdloc.runtime.backend import SavedCoordinates
 
             coordinates = SavedCoordinates(mesh)
-            domain = potential.tiling if isinstance(potential, StoredFormula) else tiling(mesh)
+            summands = potential.formulas if isinstance(potential, PotentialSum) else [potential]
+            stored = [each for each in summands if isinstance(each, StoredFormula)]
+            domain = stored[0].tiling if stored else tiling(mesh)
             tags = boundary_tags(mesh)
 
         with together(self.comm):

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 import tensor
-from dense_dynamics import linear
 from scipy.optimize import brentq
 
 import fdloc
@@ -90,6 +89,7 @@ def test_the_floor_does_not_depend_on_units(length, energy, weight):
     assert found == pytest.approx(spectrum(-20)[:3], rel=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:the mesh's error")
 def test_condensates_packets_and_landscapes_feel_the_term():
     problem = on_a_line(-6)
     A, M = pencil(-6)
@@ -100,7 +100,8 @@ def test_condensates_packets_and_landscapes_feel_the_term():
     assert lowest < 0 and state.chemical_potential == pytest.approx(lowest, rel=1e-5)
 
     packet = fdloc.evolve(problem, lambda x: fd.exp(-9 * x[0] ** 2), [0, 0.02])
-    assert packet.array(1) == pytest.approx(linear(A, M, packet.array(0), [0.02])[0], abs=1e-6)
+    expected = scipy.linalg.expm(-0.02j * np.linalg.solve(M, A)) @ packet.array(0)
+    assert packet.array(1) == pytest.approx(expected, abs=1e-6)
 
     assert landscapes.effective_potential(problem).min() <= spectrum(-6)[0]
     with pytest.raises(ValueError, match="positive operator"):
