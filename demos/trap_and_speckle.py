@@ -11,9 +11,9 @@ def trap(x):
 
 def main(level=6):
     speckle = fdloc.potentials.speckle(
-        2, level, seed=7, mean=15, correlation_length=0.3, lengths=16, origin=-8
+        2, level, seed=7, mean=15, correlation_length=0.3, lengths=16, origin=-8, smooth=True
     )
-    state = fdloc.ground_state(fdloc.Problem(speckle + trap, refinements=2), delta=500)
+    state = fdloc.ground_state(fdloc.Problem(speckle + trap), delta=500, tol=1e-5, continuum=True)
     state.plot("trap_and_speckle.png")
     return state.energy
 

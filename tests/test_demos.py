@@ -91,7 +91,8 @@ def test_condensate(demo):
 
 
 def test_trap_and_speckle(demo):
-    assert demo(4) == pytest.approx(12.1725226, abs=1e-6)
+    """The energy is from a separate solver with 128² plane waves."""
+    assert demo(5) == pytest.approx(11.3272369, rel=1e-5)
 
 
 def test_lifshitz_tail(demo):

@@ -13,6 +13,7 @@ from fdloc import Box, Problem, eigenstates, read_potential
 from fdloc.cli.arguments import parse
 from fdloc.cli.commands import COMMANDS
 from fdloc.coefficients.pointwise import values_on_grid
+from fdloc.io.readers.periods import repeating_axes
 
 X = np.array([-1.0, -0.5, 0.0, 0.25, 0.375, 0.5, 2.0])
 Y = np.array([3.0, 3.5, 3.75, 4.0, 5.0])
@@ -224,6 +225,25 @@ def test_fourier_finds_the_period_with_and_without_its_end(wave, steps, fmt, uni
     assert potential.box.lengths[0] / unit == pytest.approx(2 * np.pi, rel=1e-6)
     between = np.linspace(1, 6, 9)
     assert unit * at(potential, unit * between) == pytest.approx(3 + wave(between), abs=5e-5)
+
+
+def test_a_random_period_is_never_misread():
+    """In a few of these draws, the first and the last value of one period are close by chance."""
+    random = np.random.default_rng(0)
+    refused = 0
+    for draw in range(3000):
+        spectrum = random.normal(size=(random.integers(2, 17), 2)) @ [1, 1j]
+        values = np.fft.irfft(spectrum, 32)
+        repeats = draw % 4 == 0
+        if repeats:
+            values = np.append(values, values[0])
+        try:
+            found = repeating_axes(values, [np.arange(len(values))], None, ())
+        except ValueError:
+            refused += 1
+        else:
+            assert found == ([0] if repeats else [])
+    assert refused < 10
 
 
 def test_a_period_with_flat_ends_needs_its_length(caplog):

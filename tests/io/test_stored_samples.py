@@ -1,5 +1,6 @@
 """Saved results hold their samples whole."""
 
+import firedrake as fd
 import h5py
 import numpy as np
 import pytest
@@ -79,6 +80,15 @@ def test_a_product_is_saved_as_a_formula_beside_the_plain_samples(tmp_path):
     assert described(loaded.problem) == described(states.problem) != []
     with pytest.raises(ValueError, match="build the Problem anew"):
         eigenstates(loaded.problem, 1)
+
+
+def test_a_result_on_a_mesh_keeps_its_samples_and_its_picture(tmp_path):
+    ramp = Potential.from_samples([1, 4, 2, 0], lengths=2)
+    states = eigenstates(Problem(ramp, 1, domain=fd.IntervalMesh(6, 2)), 1)
+    states.save(tmp_path / "states.h5")
+    loaded = fdloc.load(tmp_path / "states.h5")
+    assert described(loaded.problem) == described(states.problem) != []
+    assert loaded.problem.domain.tiling == states.problem.domain.tiling
 
 
 def test_samples_of_format_4():

@@ -83,17 +83,19 @@ def _repeats(planes: Array) -> bool | None:
 
     They are equal too if the function is flat there, or symmetric about a place between them.
     """
-    rounding = _ROUNDING * np.abs(planes).max()
-    is_flat = min(np.abs(planes[k] - planes[0]).max() for k in (1, -2)) <= rounding
-    if len(planes) > 3 and not is_flat and not _are_equal(planes, 1):
-        return True
     # The wrong reading has a kink at the seam, which shows in the short waves.
+    rounding = _ROUNDING * np.abs(planes).max()
     with_last = _short_waves(planes) + rounding
     without_last = _short_waves(planes[:-1]) + rounding
     if with_last > _SMOOTHER * without_last:
         return True
     if without_last > _SMOOTHER * with_last:
         return False
+    # Rough values hide the kink. But chance hardly makes them agree in all digits.
+    is_exact = np.abs(planes[-1] - planes[0]).max() <= rounding
+    is_flat = min(np.abs(planes[k] - planes[0]).max() for k in (1, -2)) <= rounding
+    if is_exact and len(planes) > 3 and not is_flat and not _are_equal(planes, 1):
+        return True
     return None
 
 
