@@ -91,6 +91,15 @@ def test_a_result_on_a_mesh_keeps_its_samples_and_its_picture(tmp_path):
     assert loaded.problem.domain.tiling == states.problem.domain.tiling
 
 
+def test_a_formula_with_cell_values_in_format_3():
+    """This file must load in every later release. Never write it anew."""
+    state = fdloc.load(ROOT / "tests" / "format-3" / "trap.h5")
+    assert state.chemical_potential == pytest.approx(3) and state.error < 1e-8
+    (x,) = state.problem.axes
+    assert state.array() == pytest.approx(np.exp(-(x**2) / 2) / np.pi**0.25, abs=1e-4)
+    assert state.problem.terms.potential.stored.picture[6] == pytest.approx(2 + 1 / 3)
+
+
 def test_samples_of_format_4():
     """This file must load in every later release. Never write it anew."""
     states = fdloc.load(ROOT / "tests" / "format-4" / "oscillator.h5")
