@@ -1,7 +1,7 @@
 """How results hold their functions: on a box, as values on patches of the fine grid."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -33,6 +33,22 @@ class Patch:
         """The numbers of the patch's nodes along each axis."""
         shape = self.values.shape[1:]
         return tuple(range(a, a + n) for a, n in zip(self.start, shape, strict=True))
+
+
+class DeferredPatch(Patch):
+    """A patch whose values come from a call on first use, as they may take far more memory.
+
+    Each of its functions must be positive where its modulus is largest.
+    """
+
+    _compute: Callable[[], Array]
+
+    def __init__(self, start: tuple[int, ...], compute: Callable[[], Array]) -> None:
+        vars(self).update(start=start, _compute=compute)  # since a patch is frozen
+
+    @cached_property
+    def values(self) -> Array:  # type: ignore[override]
+        return self._compute()
 
 
 class Mix(NamedTuple):
@@ -263,6 +279,9 @@ class GridFields:
 
     def signed(self) -> "GridFields":
         """These functions, each with the sign that is positive where its modulus is largest."""
+        deferred = all(isinstance(patch, DeferredPatch) for patch in self.patches)
+        if deferred and all(mix.weights.tolist() == [1.0] for mix in self.mixes):
+            return self
         mixes = (
             Mix(mix.numbers, math.copysign(1.0, self.peak(k)[1]) * mix.weights)
             for k, mix in enumerate(self.mixes)

@@ -26,6 +26,8 @@ class Routing:
         Whether to count near the wells even where the calls for each well cost more than they save.
     modest_unknowns
         If given, no matrix with more unknowns is factorized for a count that nobody asked for.
+    waves
+        With `continuum=True`: True tries plane waves first, and False never tries them.
     """
 
     windows: bool | None = None
@@ -33,7 +35,11 @@ class Routing:
     excited_seeds: bool = True
     local_counts: bool = False
     modest_unknowns: int | None = None
+    waves: bool | None = None
 
 
 BY_COST = Routing()
 """The routing of every solve that a user starts."""
+
+ELEMENTS = Routing(waves=False)
+"""The routing of a method that plane waves do not have."""

@@ -1,7 +1,8 @@
 """What a solver sees of a problem. `operators.selection` chooses who provides it.
 
 `stencil/discretization.py` and `assembled/discretization.py` meet this protocol. A solver never
-asks which of them it has. It may only ask whether there is a `subdomain`.
+asks which of them it has. It may only ask whether there is a `subdomain`. Plane waves serve only
+`continuum=True`, and `waves/discretization.py` meets the smaller protocol `Posed`.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -46,8 +47,8 @@ class PotentialMeans(NamedTuple):
     masses: Array
 
 
-class Discretization(Protocol):
-    """A problem for one solve, with its `Constant`s as they stand. All methods are collective."""
+class Posed(Protocol):
+    """What it takes to review a solution and to make it a result. All methods are collective."""
 
     problem: Problem
     domain: Domain
@@ -58,6 +59,26 @@ class Discretization(Protocol):
     """The range of a."""
     weight: Range
     """The range of ρ."""
+
+    def common(self, found: T) -> T:
+        """The first rank's result, if each rank has iterated on the whole domain by itself."""
+
+    def softest_wall(self, limit: float) -> float:
+        """The lowest finite value of V that counts as a hard wall.
+
+        If no wall lies below `limit`, the result is any number from there up. That is the usual
+        case, and nothing is evaluated for it.
+        """
+
+    def potential_means(self, fields: Any) -> Iterator[PotentialMeans]:
+        """For each of some states, this rank's share of the cells that test V's quadrature.
+
+        A rank that has no share in any state may yield nothing.
+        """
+
+
+class Discretization(Posed, Protocol):
+    """A problem for one solve, with its `Constant`s as they stand. All methods are collective."""
 
     # The operators.
 
@@ -80,29 +101,13 @@ class Discretization(Protocol):
     def no_fields(self) -> Fields:
         """An empty set of functions."""
 
-    def common(self, found: T) -> T:
-        """The first rank's result, if each rank has iterated on the whole domain by itself."""
-
     # The energies in the problem.
 
     def cell_minima(self) -> Array:
         """The least V/ρ at the quadrature points in each tile of the domain, or else +inf."""
 
-    def softest_wall(self, limit: float) -> float:
-        """The lowest finite value of V that counts as a hard wall.
-
-        If no wall lies below `limit`, the result is any number from there up. That is the usual
-        case, and nothing is evaluated for it.
-        """
-
     def kinetic_top(self) -> float:
         """About the largest eigenvalue for V = 0."""
-
-    def potential_means(self, fields: Any) -> Iterator[PotentialMeans]:
-        """For each of some states, this rank's share of the cells that test V's quadrature.
-
-        A rank that has no share in any state may yield nothing.
-        """
 
     # For the hp-refinement of `continuum=True`.
 

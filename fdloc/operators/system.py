@@ -56,7 +56,28 @@ class Operators(Pencil, Protocol):
         """
 
 
-class System(Operators, SparsePencil, Protocol):
+class GlobalSystem(Operators, SparsePencil, Protocol):
+    """What the global eigensolver uses. It does without any shortcut that is answered with None."""
+
+    def coarser(self) -> "GlobalSystem | None":
+        """The system of a lower degree or with one refinement less, if that is cheap to get."""
+
+    def prolong(self, coarser: Any, x: Block) -> Block:
+        """Carry a block over from the system that `coarser` returned."""
+
+    def single(self) -> "SingleSystem | None":
+        """This system in single precision, if that can hold its numbers."""
+
+    def band_preconditioner(
+        self, cycle: Preconditioner, lowest: Array, gap: float
+    ) -> Preconditioner | None:
+        """An improvement on a `preconditioner`, for states that lie in a narrow band.
+
+        `lowest` is the vector of the band's lowest state, whose energy lies `gap` above the shift.
+        """
+
+
+class System(GlobalSystem, Protocol):
     """All that the solvers use of a discrete problem, on the whole domain or on a subdomain."""
 
     def coordinates(self) -> Array:
@@ -74,24 +95,8 @@ class System(Operators, SparsePencil, Protocol):
     def local_inverse(self, shift: float) -> LocalInverse:
         """The paper's inexact solves with A − shift·M, which must be positive definite."""
 
-    # Shortcuts for the global eigensolver, which does without any that a system answers with None.
-
     def coarser(self) -> "System | None":
-        """The system of a lower degree or with one refinement less, if that is cheap to get."""
-
-    def prolong(self, coarser: Any, x: Block) -> Block:
-        """Carry a block over from the system that `coarser` returned."""
-
-    def single(self) -> "SingleSystem | None":
-        """This system in single precision, if that can hold its numbers."""
-
-    def band_preconditioner(
-        self, cycle: Preconditioner, lowest: Array, gap: float
-    ) -> Preconditioner | None:
-        """An improvement on a `preconditioner`, for states that lie in a narrow band.
-
-        `lowest` is the vector of the band's lowest state, whose energy lies `gap` above the shift.
-        """
+        """As in `GlobalSystem`."""
 
     # For wave packets and spectral densities.
 
@@ -102,7 +107,7 @@ class System(Operators, SparsePencil, Protocol):
         """Where the complex function with the two rows u lies, for the estimate of dispersion."""
 
 
-class SingleSystem(System, Protocol):
+class SingleSystem(GlobalSystem, Protocol):
     """A system in single precision."""
 
     def rounding(self, values: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fdloc.localization.routing import BY_COST, Routing
+from fdloc.localization.routing import BY_COST, ELEMENTS, Routing
 from fdloc.operators.discretization import Discretization
 from fdloc.operators.selection import discretize
 from fdloc.problem.problem import Problem, require_unknowns, up_to_date
@@ -207,7 +207,10 @@ def _discrete(problem: Problem, request: _Request) -> _Outcome:
 
 def _in_the_continuum(problem: Problem, request: _Request) -> _Outcome:
     """Solve at ever finer resolutions, until the estimated errors meet the tolerance."""
-    last = continuum_states(problem, request.count, request.below, request.tol, request.solve)
+    routing = request.routing if request.method == "auto" else ELEMENTS
+    last = continuum_states(
+        problem, request.count, request.below, request.tol, request.solve, routing, request.certify
+    )
     return _Outcome(
         last.discretization, last.task, last.solution, last.errors, failure=last.failure
     )

@@ -105,7 +105,7 @@ def ground_state(
         return _linear(problem, tol, continuum, parameters, _routing)
     with one_thread():
         if continuum:
-            outcome = _in_the_continuum(problem, delta, tol, guess)
+            outcome = _in_the_continuum(problem, delta, tol, guess, _routing)
         elif steps is None:
             outcome = _minimized(problem, delta, tol, guess, _routing)
         else:
@@ -140,9 +140,11 @@ def _minimized(
     return _Outcome(discretization, goal, minimum)
 
 
-def _in_the_continuum(problem: Problem, delta: float, tol: float, guess: Fields | None) -> _Outcome:
+def _in_the_continuum(
+    problem: Problem, delta: float, tol: float, guess: Fields | None, routing: Routing
+) -> _Outcome:
     """Minimize at ever finer resolutions, until the estimated error meets the tolerance."""
-    last = continuum_ground_state(problem, delta, tol, guess)
+    last = continuum_ground_state(problem, delta, tol, guess, routing)
     goal, minimum = last.solution
     return _Outcome(last.discretization, goal, minimum, float(last.errors[0]), last.failure)
 

@@ -12,7 +12,7 @@ from fdloc.coefficients.scale import Scale
 from fdloc.coefficients.walls import place
 from fdloc.fields.observables import kinetic_energy
 from fdloc.fields.protocol import Fields
-from fdloc.operators.discretization import Discretization, PotentialMeans
+from fdloc.operators.discretization import Discretization, Posed, PotentialMeans
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import together
 
@@ -62,7 +62,7 @@ def _kinetic_energies_below(discretization: Discretization, found: Found, scale:
     return comm.bcast(kinetic[kinetic < 0.999 * excess[doubtful]])
 
 
-def too_high(discretization: Discretization, energy: float, tol: float) -> str | None:
+def too_high(discretization: Posed, energy: float, tol: float) -> str | None:
     """Why a finite wall is not hard enough for states up to an energy, if so. Collective."""
     height = float(energy - max(discretization.scale.floor, 0)) * discretization.weight.most
     needed = discretization.comm.bcast(height / max(tol, 1e-12))
@@ -92,7 +92,7 @@ class _Change(NamedTuple):
     middle: tuple[float, ...]
 
 
-def flaw(discretization: Discretization, found: Found, scale: Scale, tol: float) -> str | None:
+def flaw(discretization: Posed, found: Found, scale: Scale, tol: float) -> str | None:
     """Why some states must not be trusted, if so. Lesser doubts are logged as warnings."""
     if not len(found.values):
         return None
@@ -100,6 +100,8 @@ def flaw(discretization: Discretization, found: Found, scale: Scale, tol: float)
     if reason is not None or not discretization.problem.terms.potential.formulas:
         return reason
     changes = _quadrature_changes(discretization, found)
+    if not changes:
+        return None
     sizes = scale(found.values)
     shares = np.abs([each.energy for each in changes]) / sizes
     attraction = np.array([each.attraction for each in changes])
@@ -120,7 +122,7 @@ def flaw(discretization: Discretization, found: Found, scale: Scale, tol: float)
     return None
 
 
-def _quadrature_changes(discretization: Discretization, found: Found) -> list[_Change]:
+def _quadrature_changes(discretization: Posed, found: Found) -> list[_Change]:
     """What a finer quadrature of V does to each state. Collective."""
     with together(discretization.comm) as by_rank:
         states = zip(discretization.potential_means(found.fields), found.values, strict=False)
@@ -139,7 +141,7 @@ def _summed(parts: Sequence[_Change]) -> _Change:
     )
 
 
-def _change(discretization: Discretization, cells: PotentialMeans, eigenvalue: float) -> _Change:
+def _change(discretization: Posed, cells: PotentialMeans, eigenvalue: float) -> _Change:
     """What a finer quadrature does to one state on some cells."""
     weighted_energy = eigenvalue * discretization.weight.usual
     # A state avoids a high cell, so that no wall weighs more than the kinetic energy can.

@@ -6,12 +6,13 @@ axis a window may reach across the seam. Its functions are taken to vanish outsi
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from fdloc.fem import element
-from fdloc.fields.grid import GridFields, Patch, units
+from fdloc.fields.grid import DeferredPatch, GridFields, Patch, units
 from fdloc.geometry.box import Box
 from fdloc.operators.waves.basis import PERIODIC, Basis, Ends, resampled_along
 from fdloc.runtime import memory
@@ -61,6 +62,16 @@ def to_fields(
     nodes = _nodes_under(basis, grid, wraps, degree)
     start = tuple(numbers.start for numbers in nodes)
     patch = Patch(start, _on_nodes(basis, values, grid, degree, nodes))
+    return GridFields(grid, wraps, (patch,), units(range(len(values))), degree)
+
+
+def deferred_states(
+    basis: Basis, values: Array, grid: Box, wraps: tuple[bool, ...], degree: int
+) -> GridFields:
+    """`to_fields` for functions whose signs are free. The nodal values are found on first use."""
+    nodes = _nodes_under(basis, grid, wraps, degree)
+    start = tuple(numbers.start for numbers in nodes)
+    patch = DeferredPatch(start, partial(_signed_on_nodes, basis, values, grid, degree, nodes))
     return GridFields(grid, wraps, (patch,), units(range(len(values))), degree)
 
 
@@ -132,6 +143,17 @@ def _on_nodes(basis: Basis, values: Array, grid: Box, degree: int, nodes: Sequen
     result = np.empty((len(values), *shape))
     for target, function in zip(result, values, strict=True):
         target[...] = evaluated(basis, np.asarray(function, float), points)
+    return result
+
+
+def _signed_on_nodes(
+    basis: Basis, values: Array, grid: Box, degree: int, nodes: Sequence[range]
+) -> Array:
+    """`_on_nodes`, with each function positive where its modulus is largest."""
+    result = _on_nodes(basis, values, grid, degree, nodes)
+    for function in result:
+        if function.max() < -function.min():
+            function *= -1
     return result
 
 

@@ -106,11 +106,14 @@ def final_target(tol: float, state: Condensate, gap: float) -> float:
 class Descent:
     """The steps of a minimization on one system. `stage` names them in the goal's history."""
 
-    def __init__(self, system: Operators, goal: Goal, stage: str) -> None:
+    def __init__(
+        self, system: Operators, goal: Goal, stage: str, most_steps: int = _MAX_STEPS
+    ) -> None:
         reserve(system, 4)
         self._system = system
         self._goal = goal
         self._stage = stage
+        self._most_steps = most_steps
         self._root_mass = root_mass(system)
 
     def minimize(self, start: Array) -> Iterate:
@@ -130,7 +133,7 @@ class Descent:
         last_residual = current.state.r
         last_square = math.inf
         while current.state.residual > (target or self._final_target(current)):
-            if current.steps == _MAX_STEPS:
+            if current.steps == self._most_steps:
                 return replace(current, converged=False)
             state = current.state
             metric = current.metric

@@ -1,20 +1,35 @@
 """The Gross–Pitaevskii ground state of the differential equation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from fdloc.fields.conversion import carried
 from fdloc.fields.protocol import Fields
+from fdloc.localization.routing import Routing
+from fdloc.localization.windows.driver import NotLocalized
 from fdloc.operators.discretization import Discretization
+from fdloc.operators.waves.medium import SmoothMedium
 from fdloc.problem.problem import Problem
-from fdloc.solvers.condensate.minimize import minimize
+from fdloc.solvers.condensate.minimize import minimize, minimize_on_windows
 from fdloc.solvers.condensate.state import Goal, Minimum
-from fdloc.solvers.continuum.refinement import STALLED, Approximation, ErrorBound, Refined, refine
+from fdloc.solvers.continuum.refinement import (
+    STALLED,
+    Approximation,
+    ErrorBound,
+    Refined,
+    refine,
+    require_estimable,
+)
+from fdloc.solvers.continuum.waves.routes import Wanted, by_cheapest_route, require_cheaper
 from fdloc.solvers.review import with_true_scale
+
+if TYPE_CHECKING:  # which imports SciPy
+    from fdloc.solvers.continuum.waves.forecast import Forecast
 
 _ROUNDING = 2e-17  # of the operator's largest eigenvalue: a residual that can still be reached
 _AIM = 3e-3  # times the root of its tolerance: the relative residual at which a descent aims
@@ -28,13 +43,56 @@ class Descent(NamedTuple):
 
 
 def continuum_ground_state(
-    problem: Problem, delta: float, tol: float, start: Fields | None
+    problem: Problem, delta: float, tol: float, start: Fields | None, routing: Routing
 ) -> Refined[Descent]:
-    """The ground state by hp-refinement, from a start at any resolution. Collective."""
-    return refine(problem, partial(_minimized, delta, start), 1, tol)
+    """The ground state, from a start at any resolution. Collective."""
+    require_estimable(problem)
+
+    def on_windows(work: float) -> Refined[Descent]:
+        return refine(
+            problem, partial(_minimized, partial(_on_windows, work), delta, start), 1, tol
+        )
+
+    in_waves = partial(_in_waves, delta, tol, start)
+    found = by_cheapest_route(problem, Wanted(delta=delta), tol, routing, on_windows, in_waves)
+    return found or refine(problem, partial(_minimized, minimize, delta, start), 1, tol)
+
+
+def _in_waves(
+    delta: float, tol: float, start: Fields | None, medium: SmoothMedium, plan: "Forecast"
+) -> Refined[Descent] | None:
+    """The ground state in plane waves, or None if those do not serve."""
+    from fdloc.solvers.continuum.waves.condensate import CondensateWaves
+    from fdloc.solvers.continuum.waves.refinement import refine_waves
+
+    found = refine_waves(medium, plan, CondensateWaves(delta, start, plan.resolving.shape), tol)
+    if found is None:
+        return None
+    held = found.discretization
+    goal, state, gap = found.record
+    minimum = Minimum(state, state.residual, held.fields, "waves", converged=True, gap=gap)
+    # The review of a result asks only for a `Posed` problem.
+    return Refined(cast(Discretization, held), Descent(goal, minimum), found.errors)
+
+
+def _on_windows(
+    work: float,
+    discretization: Discretization,
+    goal: Goal,
+    start: Fields | None,
+    earlier: Minimum | None,
+) -> Minimum:
+    """The minimum on windows. Raises `NotLocalized` if those fail or exceed some work."""
+    found = minimize_on_windows(discretization, goal, start, earlier)
+    if found is None:
+        raise NotLocalized("the condensate does not localize")
+    if earlier is None:
+        require_cheaper(discretization, found.fields, work)
+    return found
 
 
 def _minimized(
+    route: Callable[[Discretization, Goal, Fields | None, Minimum | None], Minimum],
     delta: float,
     start: Fields | None,
     discretization: Discretization,
@@ -55,7 +113,7 @@ def _minimized(
         start = carried(discretization.domain, start)
     minimum, scale = with_true_scale(
         discretization,
-        lambda scale: minimize(discretization, replace(goal, scale=scale), start, coarser),
+        lambda scale: route(discretization, replace(goal, scale=scale), start, coarser),
     )
     minimum = discretization.common(minimum)
     energy = np.array([minimum.state.energy])

@@ -4,13 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from fdloc.linalg.history import Step
+from fdloc.localization.routing import ELEMENTS, Routing
+from fdloc.localization.windows.driver import NotLocalized, localize
 from fdloc.operators.discretization import Discretization
 from fdloc.operators.selection import discretize
+from fdloc.operators.waves.medium import SmoothMedium
 from fdloc.problem.problem import Problem, resolved
 from fdloc.runtime.arrays import Array
 from fdloc.solvers.continuum.refinement import (
@@ -20,8 +23,14 @@ from fdloc.solvers.continuum.refinement import (
     refine,
     require_estimable,
 )
+from fdloc.solvers.continuum.waves.routes import Wanted, by_cheapest_route, require_cheaper
+from fdloc.solvers.eigen.below import Census
 from fdloc.solvers.eigen.solution import Earlier, Solution, Task
+from fdloc.solvers.eigen.windows import LowestStates
 from fdloc.solvers.review import with_true_scale
+
+if TYPE_CHECKING:  # which imports SciPy
+    from fdloc.solvers.continuum.waves.forecast import Forecast
 
 _MORE_SPARE = 30  # the most by which the spare states may outnumber the wanted ones
 
@@ -67,10 +76,67 @@ class _Plan(NamedTuple):
 
 
 def continuum_states(
+    problem: Problem,
+    count: int,
+    below: float | None,
+    tol: float,
+    solve: Eigensolver,
+    routing: Routing = ELEMENTS,
+    certify: bool = False,
+) -> ContinuumStates:
+    """The lowest `count` states, or all `below` an energy. Collective.
+
+    `solve` serves the elements. With `certify`, a count on the last resolution is to follow.
+    """
+    require_estimable(problem)
+
+    def on_windows(work: float) -> ContinuumStates:
+        return _by_elements(problem, count, below, tol, partial(_on_windows, work))
+
+    in_waves = partial(_in_waves, below, tol, certify)
+    found = by_cheapest_route(problem, Wanted(count, below), tol, routing, on_windows, in_waves)
+    return found or _by_elements(problem, count, below, tol, solve)
+
+
+def _in_waves(
+    below: float | None, tol: float, certify: bool, medium: SmoothMedium, plan: "Forecast"
+) -> ContinuumStates | None:
+    """The states in plane waves, or None if those do not serve."""
+    from fdloc.solvers.continuum.waves.lowest import LowestWaves
+    from fdloc.solvers.continuum.waves.refinement import refine_waves
+
+    found = refine_waves(medium, plan, LowestWaves(plan.count, below), tol)
+    if found is None:
+        return None
+    held = found.discretization
+    task, values, residuals = found.record
+    solution = Solution(values, residuals, held.fields, "waves", True).under(below)
+    task = replace(task, tol=tol, scale=held.scale, below=below)
+    # A count factorizes the matrices of the elements. All else asks only for a `Posed` problem.
+    discretization = discretize(held.problem) if certify else cast(Discretization, held)
+    return ContinuumStates(discretization, task, solution, found.errors, None)
+
+
+def _on_windows(work: float, discretization: Discretization, task: Task) -> Solution:
+    """The states on windows. Raises `NotLocalized` if those fail or exceed some work."""
+    if task.below is not None:
+        task = replace(task, count=Census(discretization, task.below).for_windows())
+    whole = discretization.subdomain
+    comm = discretization.comm
+    found = None
+    if whole is not None and task.count:
+        found = localize(whole, LowestStates(whole, task, comm), comm)
+    if found is None:
+        raise NotLocalized("the states do not localize")
+    if task.earlier is None:
+        require_cheaper(discretization, found.fields, work)
+    return found
+
+
+def _by_elements(
     problem: Problem, count: int, below: float | None, tol: float, solve: Eigensolver
 ) -> ContinuumStates:
-    """The lowest `count` states, or all `below` an energy, by hp-refinement. Collective."""
-    require_estimable(problem)
+    """The states by hp-refinement."""
     if below is not None:
         coarse = discretize(resolved(problem, 4, 0))
         count = len(solve(coarse, Task(1, 1e-3, coarse.scale, below=below)).values) + 1

@@ -19,7 +19,7 @@ from fdloc.linalg.factor import affordable_after
 from fdloc.linalg.lobpcg import Lobpcg, reserve
 from fdloc.linalg.pencil import Overflow, random_block, residual_floor
 from fdloc.linalg.probe import Undecided, state_below
-from fdloc.operators.system import SingleSystem, System
+from fdloc.operators.system import GlobalSystem, SingleSystem, System
 from fdloc.problem.problem import require_unknowns
 from fdloc.runtime.arrays import Array, Block
 from fdloc.solvers.eigen.inertia import rounding_obstacle, tally
@@ -58,15 +58,37 @@ def solve_extended(system: System, task: Task, start: Start = lambda: None) -> S
     iterate, converged = converge(iterate or _begin(system, task, start()))
     if converged and not none_missed:
         iterate, converged = _complete(iterate)
-    return _solution(iterate, converged)
+    return _solution(system, iterate, converged)
 
 
-def _width(system: System, task: Task) -> int:
+def lowest_block(
+    system: GlobalSystem, task: Task, start: Block | None, rough: bool
+) -> tuple[Lobpcg, bool]:
+    """The wanted pairs and their guards, for a caller that searches for missed states itself.
+
+    With them comes whether they have converged. A `rough` block may stay in single precision.
+    """
+    reserve(system, _width(system, task))
+    single = system.single()
+    if single is not None:
+        with suppress(Overflow), np.errstate(all="ignore"):
+            iterate, converged = converge_in_single(_begin(single, task, start), single)
+            if rough and converged:
+                return iterate.block, True
+            start = iterate.block.x.copy()
+            iterate.block.release()
+    iterate, converged = converge(_begin(system, task, start))
+    if not iterate.block.fresh:
+        iterate.block.measure()
+    return iterate.block, converged
+
+
+def _width(system: GlobalSystem, task: Task) -> int:
     """The number of wanted states and guards."""
     return min(task.count + math.ceil(0.2 * task.count + 1.5), system.unknowns)
 
 
-def _begin(system: System, task: Task, start: Block | None) -> Iterate:
+def _begin(system: GlobalSystem, task: Task, start: Block | None) -> Iterate:
     """The first iterate: from the given vectors, else from a coarser mesh, else from noise."""
     width = _width(system, task)
     seeds = itertools.count()
@@ -203,9 +225,8 @@ def _probe(iterate: Iterate, energy: float, known: Array) -> Block:
     return np.empty((0, system.size)) if found is None else found[None]
 
 
-def _solution(iterate: Iterate, converged: bool) -> Solution:
+def _solution(system: System, iterate: Iterate, converged: bool) -> Solution:
     """The wanted pairs of an iterate in ascending order, with the guards if the task keeps them."""
-    system = iterate.system
     task = iterate.task
     block = iterate.block
     if not block.fresh:

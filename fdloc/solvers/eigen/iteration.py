@@ -14,7 +14,7 @@ from fdloc import margins
 from fdloc.linalg.factor import affordable_after
 from fdloc.linalg.lobpcg import Lobpcg, residual_target
 from fdloc.linalg.pencil import random_block
-from fdloc.operators.system import SingleSystem, System
+from fdloc.operators.system import GlobalSystem, SingleSystem
 from fdloc.runtime.arrays import Array, Block
 from fdloc.solvers.eigen.shifts import ShiftedInverse, following, shows_narrow_band
 from fdloc.solvers.eigen.solution import Task
@@ -45,7 +45,7 @@ class Iterate:
         Whether the mesh is a coarser one, which only supplies a start.
     """
 
-    system: System
+    system: GlobalSystem
     task: Task
     block: Lobpcg
     inverse: ShiftedInverse
@@ -187,7 +187,7 @@ def targets(iterate: Iterate) -> Array:
     return np.concatenate([wanted, guards])
 
 
-def noise(system: System, inverse: ShiftedInverse, vectors: int, seed: int) -> Block:
+def noise(system: GlobalSystem, inverse: ShiftedInverse, vectors: int, seed: int) -> Block:
     """Random functions, smoothed unless that could make them dependent."""
     x = random_block(system, vectors, seed)
     if inverse.plain is None or inverse.direct or 8 * vectors > system.unknowns:

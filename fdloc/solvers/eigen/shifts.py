@@ -9,7 +9,7 @@ from fdloc.coefficients.scale import Scale
 from fdloc.linalg.factor import Factor
 from fdloc.linalg.lobpcg import Lobpcg
 from fdloc.linalg.pencil import Preconditioner
-from fdloc.operators.system import System, filling
+from fdloc.operators.system import GlobalSystem, filling
 from fdloc.runtime.arrays import Array
 
 _BAND_STEPS = 12  # after which the block may show a narrow band
@@ -49,7 +49,12 @@ class ShiftedInverse:
 
 
 def following(
-    inverse: ShiftedInverse, system: System, block: Lobpcg, scale: Scale, first: int, steps: int
+    inverse: ShiftedInverse,
+    system: GlobalSystem,
+    block: Lobpcg,
+    scale: Scale,
+    first: int,
+    steps: int,
 ) -> ShiftedInverse:
     """An inverse with its shift a little below pair `first`, the lowest that is still worked on.
 
@@ -84,7 +89,7 @@ def shows_narrow_band(values: Array, floor: float, steps: int) -> bool:
 
 
 def _with_band_correction(
-    inverse: ShiftedInverse, system: System, block: Lobpcg, scale: Scale, steps: int
+    inverse: ShiftedInverse, system: GlobalSystem, block: Lobpcg, scale: Scale, steps: int
 ) -> ShiftedInverse:
     """In a narrow band, the inverse with a correction that follows the block's lowest function."""
     if not inverse.narrow:
@@ -98,7 +103,9 @@ def _with_band_correction(
     return replace(inverse, banded=banded, banded_at=steps)
 
 
-def _factor_below_the_unknown(system: System, values: Array, shift: float, step: float) -> Factor:
+def _factor_below_the_unknown(
+    system: GlobalSystem, values: Array, shift: float, step: float
+) -> Factor:
     """A factorization at the shift, or lower if its inertia shows states that the values lack."""
     while True:
         factor = Factor(system, shift)

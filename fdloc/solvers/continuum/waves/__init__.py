@@ -1,0 +1,1 @@
+"""`continuum=True` in plane waves, for smooth potentials."""
