@@ -8,18 +8,20 @@ import ufl
 from finat.ufl import FiniteElement, TensorElement, TensorProductElement, VectorElement
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from fdloc.coefficients.tables.symbols import Symbol
 from fdloc.fem.expressions import scalar_of
 from fdloc.runtime import backend
 from fdloc.runtime.backend import fd
 from fdloc.runtime.parallel import private, together
 
 _FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+_SYNTAX = ufl.classes.MultiIndex | ufl.classes.Label
 _VARIANTS = (None, "spectral", "equispaced", "gll", "gl")
 
 
 @dataclass(frozen=True, eq=False)
 class Portable:
-    """Summands in the x of the ε-mesh, in constants, and in Lagrange functions on that mesh."""
+    """Summands in the x of the ε-mesh, constants, tables, and Lagrange functions on that mesh."""
 
     terms: tuple[Any, ...]
     mesh: Any
@@ -46,10 +48,7 @@ def _is_portable(terminal: Any, mesh: Any) -> bool:
         return terminal.function_space().mesh() is mesh and _is_lagrange(terminal.ufl_element())
     if isinstance(terminal, ufl.SpatialCoordinate):
         return bool(terminal == fd.SpatialCoordinate(mesh))
-    return isinstance(terminal, fd.Constant | ufl.classes.ConstantValue | _SYNTAX)
-
-
-_SYNTAX = ufl.classes.MultiIndex | ufl.classes.Label
+    return isinstance(terminal, fd.Constant | ufl.classes.ConstantValue | Symbol | _SYNTAX)
 
 
 def _is_lagrange(element: Any) -> bool:

@@ -13,7 +13,7 @@ from fdloc.fem.element import Element
 from fdloc.geometry.boundary import Boundary
 from fdloc.geometry.box import Box
 from fdloc.runtime import memory
-from fdloc.runtime.parallel import private
+from fdloc.runtime.parallel import private, together
 
 if TYPE_CHECKING:
     from fdloc.fem.coarse_mesh import CoarseMesh
@@ -200,6 +200,16 @@ class Domain:
         from fdloc.fem.hierarchy import box_hierarchy, mesh_hierarchy
 
         if self.mesh is not None:
+            own_cells = self.mesh.cell_set.size * (
+                self.mesh.layers - 1 if self.mesh.extruded else 1
+            )
+            growth = (self.element.degree << self.refinements) ** self.dim
+            with together(self.comm):
+                memory.require(
+                    1500 * own_cells * growth,
+                    f"the whole of this mesh with refinements={self.refinements} and "
+                    f"degree={self.element.degree}",
+                )
             return mesh_hierarchy(self.mesh, self.refinements)
         box = self.tiling
         cells = math.prod(box.refined(self.refinements).cells)

@@ -17,6 +17,12 @@ from fdloc.runtime.backend import fd
 from fdloc.runtime.parallel import private, together
 
 
+def tile_numbers(tiles: Box, points: Array) -> Array:
+    """The flat number of the tile that holds each point. On a face, that is the upper one."""
+    numbers = ((points - tiles.origin) / tiles.spacing + 1e-9).astype(int)
+    return np.asarray(np.ravel_multi_index(tuple(numbers.T), tiles.cells, mode="clip"))
+
+
 class FineMesh:
     """The mesh of a Lagrange `space`, which ends a `hierarchy`. Every method is collective.
 
@@ -55,9 +61,7 @@ class FineMesh:
     @cached_property
     def tile_numbers(self) -> Array:
         """For each cell, the flat number of the tile that holds its middle."""
-        tiles = self._tiling
-        numbers = ((self.middles - tiles.origin) / tiles.spacing).astype(int)
-        return np.asarray(np.ravel_multi_index(tuple(numbers.T), tiles.cells, mode="clip"))
+        return tile_numbers(self._tiling, self.middles)
 
     def cell_integrals(self, integrand: Any, dx: Any = fd.dx) -> Array:
         """The integral of a UFL expression over each cell."""

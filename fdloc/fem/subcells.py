@@ -44,10 +44,14 @@ def _factors(dim: int, corners: int) -> list[int]:
 def split(space: Any, cells: Array) -> Array:
     """The corners of all pieces, in Firedrake's order, from the equispaced nodes of each cell."""
     degree = int(np.max(space.ufl_element().degree()))
-    dim = space.mesh().topological_dimension
+    return split_cells(np.rint(degree * backend.reference_nodes(space)).astype(int), degree, cells)
+
+
+def split_cells(places: Array, degree: int, cells: Array) -> Array:
+    """The corners of all pieces, for cells whose nodes lie at these whole-numbered places."""
+    dim = places.shape[1]
     if degree == 1:
         return cells
-    places = np.rint(degree * backend.reference_nodes(space)).astype(int)
     corners = int((places % degree == 0).all(axis=1).sum())
     numbers = np.zeros((degree + 1,) * dim, int)
     numbers[*places.T] = np.arange(len(places))

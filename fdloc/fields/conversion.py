@@ -9,6 +9,7 @@ from fdloc.fem.domain import Domain
 from fdloc.fem.element import lobatto
 from fdloc.fields.grid import GridFields, Patch, units
 from fdloc.fields.mesh import MeshFields
+from fdloc.fields.parts import PartFields, shares_cells
 from fdloc.fields.protocol import Fields
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import total
@@ -18,6 +19,8 @@ def to_functions(domain: Domain, fields: Fields) -> tuple[Any, ...]:
     """Fields as functions in the domain's space. The first use builds its meshes. Collective."""
     if isinstance(fields, MeshFields):
         return fields.functions
+    if isinstance(fields, PartFields):
+        return fields.carried(domain).in_space(domain.space).functions
     from fdloc.runtime.backend import fd
 
     on_grid = fields.on_grid()
@@ -55,6 +58,8 @@ def interpolated(domain: Domain, formula: Any) -> Fields:
 
 def carried(domain: Domain, fields: Fields) -> Fields | None:
     """Functions of another resolution in the domain's, or None if they live on another mesh."""
+    if isinstance(fields, PartFields):
+        return fields.carried(domain) if shares_cells(domain, fields.domain) else None
     if not isinstance(fields, MeshFields):
         return fields.on_grid().resampled(domain.grid, domain.element.degree)
     if fields.space.mesh() is not domain.hierarchy[-1]:

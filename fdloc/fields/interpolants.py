@@ -9,8 +9,9 @@ from fdloc.fem.element import basis, in_cells
 from fdloc.fields import misfits
 from fdloc.fields.conversion import carried
 from fdloc.fields.grid import GridFields, Patch, units
-from fdloc.fields.mesh import MeshFields
+from fdloc.fields.mesh import FieldsOnMesh, MeshFields
 from fdloc.fields.misfits import Interpolant
+from fdloc.fields.parts import PartFields, shares_cells
 from fdloc.fields.protocol import Fields
 from fdloc.geometry.box import Box
 from fdloc.runtime.arrays import Array
@@ -63,6 +64,10 @@ def of_function(domain: Domain, fields: Fields, source: Domain) -> Interpolant:
             fields = _on_nodes(domain, fields.nodal(0)[None], fields.grid, fields.degree)
         resampled = fields.resampled(domain.grid, domain.element.degree)
         return Interpolant(resampled, misfits.of_fields(domain, fields))
+    if isinstance(fields, PartFields) and domain.box is None:
+        if _has_fine_cells_of(domain, source) and fields.degree <= domain.element.degree:
+            return Interpolant(fields.carried(domain).in_space(domain.space))
+        fields = fields.in_space(source.space)
     if isinstance(fields, MeshFields) and domain.box is None:
         moved: Any = carried(domain, fields)
         if moved is not None and fields.degree > moved.degree:
@@ -87,14 +92,20 @@ def as_first_guess(
             return fields
         if domain.grid == source.grid:
             return None if any_resolution else carried(domain, fields)
-    elif domain.box is None and isinstance(fields, MeshFields):
+    elif domain.box is None and isinstance(fields, FieldsOnMesh):
         if any_resolution:  # each of which has meshes of its own
             return None
+        if isinstance(fields, PartFields) and _has_fine_cells_of(domain, source):
+            return fields.first(1).carried(domain)
         # `first` makes a copy. The result's own fields must not cache the points of a moved mesh.
-        moved = fields.first(1).on(domain.space)
+        moved = fields.first(1).in_space(source.space).on(domain.space)
         if moved is not None:
             return moved
     raise OtherDomain
+
+
+def _has_fine_cells_of(domain: Domain, source: Domain) -> bool:
+    return domain.refinements == source.refinements and shares_cells(domain, source)
 
 
 def _on_nodes(domain: Domain, values: Array, grid: Box, degree: int) -> GridFields:

@@ -1,10 +1,11 @@
 """How results hold their functions on a user's own mesh."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -15,8 +16,70 @@ from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import private
 
 
+class FieldsOnMesh(ABC):
+    """What the `Fields` on a user's mesh share: their pictures on a raster."""
+
+    grid: Box
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def degree(self) -> int:
+        """The degree of the elements."""
+
+    @property
+    @abstractmethod
+    def periods(self) -> Array:
+        """The periods of the mesh, as rows."""
+
+    @property
+    @abstractmethod
+    def gathered(self) -> tuple[Array, Array, Array]:
+        """The points, each cell's points and each function's values there, on all ranks."""
+
+    @abstractmethod
+    def chosen(self, numbers: Iterable[int]) -> Self:
+        """The functions with these numbers."""
+
+    @abstractmethod
+    def array(self, k: int) -> Array:
+        """Function k at the node nearest to each point of the raster, and NaN outside the mesh."""
+
+    @abstractmethod
+    def in_space(self, space: Any) -> "MeshFields":
+        """The functions in Firedrake's space of their domain. Collective."""
+
+    @cached_property
+    def raster(self) -> Box:
+        """The bounding box, with about as many intervals as lie between the nodes."""
+        return Box([n * self.degree for n in self.grid.cells], self.grid.lengths, self.grid.origin)
+
+    @property
+    def wraps(self) -> tuple[bool, ...]:
+        """The axes along which the raster is periodic."""
+        shares = np.abs(self.periods) / self.grid.lengths
+        return tuple(
+            any(np.allclose(share, unit, atol=1e-7) for share in shares)
+            for unit in np.eye(self.grid.dim)
+        )
+
+    def first(self, count: int) -> Self:
+        """The first `count` functions."""
+        return self.chosen(range(len(self))[:count])
+
+    def on_grid(self) -> GridFields:
+        """The pictures that `array` gives, as Q1 functions on the raster."""
+        wraps = self.wraps
+        distinct = tuple(slice(-1 if periodic else None) for periodic in wraps)
+        values = np.array([self.array(k)[distinct] for k in range(len(self))])
+        patch = Patch((0,) * self.grid.dim, values)
+        return GridFields(self.raster, wraps, (patch,), units(range(len(self))))
+
+
 @dataclass(frozen=True, eq=False)
-class MeshFields:
+class MeshFields(FieldsOnMesh):
     """Firedrake functions, distributed as their mesh is. `grid` is a raster for pictures.
 
     `home` is their space, which is needed only if there are none.
@@ -46,35 +109,23 @@ class MeshFields:
         """The degree of the elements."""
         return int(np.max(self.space.ufl_element().degree()))
 
-    @cached_property
-    def raster(self) -> Box:
-        """The bounding box, with about as many intervals as lie between the nodes."""
-        return Box([n * self.degree for n in self.grid.cells], self.grid.lengths, self.grid.origin)
-
     def chosen(self, numbers: Iterable[int]) -> "MeshFields":
         """The functions with these numbers."""
         return MeshFields(tuple(self.functions[k] for k in numbers), self.grid, self.space)
 
-    def first(self, count: int) -> "MeshFields":
-        """The first `count` functions."""
-        return self.chosen(range(len(self))[:count])
-
-    def followed_by(self, others: Sequence["MeshFields"]) -> "MeshFields":
+    def followed_by(self, others: Sequence[FieldsOnMesh]) -> "MeshFields":
         """These functions, and then those of other fields in the same space."""
-        functions = tuple(each for part in (self, *others) for each in part.functions)
+        parts = [self, *(each.in_space(self.space) for each in others)]
+        functions = tuple(each for part in parts for each in part.functions)
         return MeshFields(functions, self.grid, self.home)
+
+    def in_space(self, space: Any) -> "MeshFields":
+        """These functions, which lie in the space of their domain already."""
+        return self
 
     def compact(self) -> "MeshFields":
         """These functions, which hold no unused data."""
         return self
-
-    def on_grid(self) -> GridFields:
-        """The pictures that `array` gives, as Q1 functions on the raster."""
-        wraps = self.wraps
-        distinct = tuple(slice(-1 if periodic else None) for periodic in wraps)
-        values = np.array([self.array(k)[distinct] for k in range(len(self))])
-        patch = Patch((0,) * self.grid.dim, values)
-        return GridFields(self.raster, wraps, (patch,), units(range(len(self))))
 
     def interpolated(self, space: Any) -> "MeshFields":
         """The functions in another space on the same mesh."""
@@ -91,15 +142,6 @@ class MeshFields:
         from fdloc.fem import seams
 
         return seams.periods(self.space, max(self.grid.lengths))
-
-    @property
-    def wraps(self) -> tuple[bool, ...]:
-        """The axes along which the raster is periodic."""
-        shares = np.abs(self.periods) / self.grid.lengths
-        return tuple(
-            any(np.allclose(share, unit, atol=1e-7) for share in shares)
-            for unit in np.eye(self.grid.dim)
-        )
 
     @cached_property
     def gathered(self) -> tuple[Array, Array, Array]:
@@ -146,17 +188,11 @@ class MeshFields:
     @cached_property
     def _nearest(self) -> Array:
         """The node next to each point of the raster, or one past the last if it lies outside."""
-        from scipy import ndimage
-
-        places = (self.gathered[0] - self.grid.origin) / self.raster.spacing
-        order = np.argsort(-np.linalg.norm(places - np.rint(places), axis=1))
-        nearest = np.full(np.add(self.raster.cells, 1), len(places))
-        nearest[tuple(np.rint(places[order]).astype(int).T)] = order  # the closest is written last
-        # The raster is no finer than the mesh, but an unstructured one leaves single points empty.
-        empty = nearest == len(places)
-        source = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
-        inside = ndimage.binary_closing(np.pad(~empty, 1))[(slice(1, -1),) * empty.ndim]
-        return np.where(inside, nearest[tuple(source)], nearest)
+        places = raster_places(self.raster, self.gathered[0])
+        occupied = np.zeros(np.add(self.raster.cells, 1), bool)
+        occupied[*np.rint(places).astype(int).T] = True
+        inside = occupied | inside_of(occupied)
+        return np.where(inside, nearest_nodes(places, occupied), len(places))
 
     def array(self, k: int) -> Array:
         """Function k at the node nearest to each point of the raster, and NaN outside the mesh."""
@@ -184,3 +220,33 @@ class MeshFields:
             mesh = file.load_mesh(file.get_attr("/", "mesh_name"))
             functions = tuple(file.load_function(mesh, f"state_{k + 1}") for k in range(count))
         return cls(functions, grid, None if count else fd.FunctionSpace(mesh, "CG", degree))
+
+
+def raster_places(raster: Box, points: Array) -> Array:
+    """Some points in units of a raster's intervals."""
+    return (points - raster.origin) / raster.spacing
+
+
+def inside_of(occupied: Array) -> Array:
+    """The points of a raster that lie inside a mesh, from those that have a node.
+
+    The raster is no finer than the mesh, but an unstructured one leaves single points empty.
+    """
+    from scipy import ndimage
+
+    return ndimage.binary_closing(np.pad(occupied, 1))[(slice(1, -1),) * occupied.ndim]
+
+
+def nearest_nodes(places: Array, occupied: Array) -> Array:
+    """For each point of a raster, the number of the nearest of some nodes at `raster_places`.
+
+    `occupied` marks the points that have any node. Where that is none of these, the number is one
+    past the last.
+    """
+    from scipy import ndimage
+
+    order = np.argsort(-np.linalg.norm(places - np.rint(places), axis=1))
+    nearest = np.full(occupied.shape, len(places))
+    nearest[*np.rint(places[order]).astype(int).T] = order  # the closest is written last
+    source = ndimage.distance_transform_edt(~occupied, return_distances=False, return_indices=True)
+    return nearest[*source]

@@ -47,7 +47,7 @@ def observe(quadrature: Quadrature, state: Fields) -> Observables:
     lumps: list[_Lump] = []
     for slab in quadrature.slabs(state, 2 * state.degree + 1, _FAINT):
         masses = slab.masses()
-        if quadrature.covers_domain and state.degree == 1:  # where a row for each point is costly
+        if quadrature.is_unstructured and state.degree == 1:  # where a row for each point is costly
             parts.append([slab.centres_of_mass(masses)])
         else:
             parts.append(projections(quadrature, slab, masses))
@@ -87,8 +87,8 @@ def _decay(
     of an exponential with the same mean square radius stands in.
     """
     box = state.grid
-    width = quadrature.shortest_side() / (2 * state.degree)
-    if quadrature.covers_domain:
+    width = quadrature.shortest_side(state) / (2 * state.degree)
+    if quadrature.is_unstructured:
         width = max(width, math.hypot(*box.lengths) / _MOST_SHELLS)
     shells = _shell_masses(quadrature, lumps, centre, state.periods, width)
     radii = np.arange(len(shells)) * width
@@ -99,8 +99,8 @@ def _decay(
     farthest = _farthest(centre, box, state.periods)
     if far >= _CLEAR * farthest:
         length = max(length, 2 * math.sqrt(shares @ radii**2 / (box.dim * (box.dim + 1))))
-    if quadrature.covers_domain:  # a mesh, such as a ball, need not reach its box's corners
-        farthest = min(farthest, radii[-1])
+    # A mesh, such as a ball, need not reach its box's corners.
+    farthest = min(farthest, quadrature.reach(state, centre, radii[-1]))
     return length, bool(far >= _CLEAR * farthest)
 
 

@@ -10,6 +10,7 @@ from fdloc.coefficients.coefficient import Coefficient
 from fdloc.fem.domain import Domain
 from fdloc.fields.conversion import to_functions
 from fdloc.fields.grid import GridFields, Patch, units
+from fdloc.fields.parts import PartFields, as_parts, shares_cells
 from fdloc.fields.protocol import Fields
 from fdloc.fields.quadrature import quadrature_on
 from fdloc.fields.quadrature.on_grid import GridQuadrature
@@ -28,8 +29,10 @@ class Side(NamedTuple):
 
 
 def comparable(first: Domain, second: Domain) -> bool:
-    """Whether two domains are one box with its ε-cells, or share their fine mesh."""
+    """Whether two domains are one box with its ε-cells, or meshes with the same fine cells."""
     if first.box is None and second.box is None:
+        if first.refinements == second.refinements and shares_cells(first, second):
+            return True
         return first.hierarchy[-1] is second.hierarchy[-1]
     return first.box == second.box
 
@@ -43,6 +46,9 @@ def products(left: Side, right: Side) -> Array:
     finer = finer.at(degree, finer.refinements)
     meshes = [side.domain.hierarchy[-1] for side in (left, right) if side.domain.has_hierarchy]
     shared_mesh = len(meshes) == 2 and meshes[0] is meshes[1]
+    on_parts = any(isinstance(side.fields, PartFields) for side in (left, right))
+    if finer.box is None and (on_parts or not shared_mesh):
+        return _on_parts(finer, left, right)
     formulas = [side.weight for side in (left, right) if side.weight.formulas]
     if not shared_mesh and not all(each.expressions.traceable for each in formulas):
         raise ValueError(
@@ -59,6 +65,16 @@ def products(left: Side, right: Side) -> Array:
     assert isinstance(quadrature, GridQuadrature)
     resampled = (side.fields.on_grid().resampled(finer.grid, degree) for side in (left, right))
     return quadrature.total(_by_patches(quadrature, *resampled))
+
+
+def _on_parts(domain: Domain, left: Side, right: Side) -> Array:
+    """The integrals on the ε-cells that both sides reach, in a domain that holds both."""
+    quadrature = MeshQuadrature(domain, (left.weight, right.weight))
+    first, second = (as_parts(side.domain, side.fields).carried(domain) for side in (left, right))
+    cells = np.intersect1d(first.support().cells, second.support().cells)
+    exactness = 2 * domain.element.degree
+    both = (quadrature.slabs_in(cells, fields, exactness) for fields in (first, second))
+    return quadrature.total(_summed(*both))
 
 
 def _summed(left: Iterable[Slab], right: Iterable[Slab]) -> Array:

@@ -18,7 +18,7 @@ from fdloc.fields.grid import GridFields
 from fdloc.fields.mesh import MeshFields
 from fdloc.fields.protocol import Fields
 from fdloc.geometry.box import Box
-from fdloc.io.stored_fields import gathered, read_patches
+from fdloc.io.stored_fields import gathered, read_parts, read_patches
 from fdloc.io.stored_samples import read_summands, write_samples
 from fdloc.linalg.history import DescentStep, Step
 from fdloc.problem.pictures import cell_means, form_text, formula_text
@@ -176,12 +176,17 @@ def read(path: PathLike, comm: MPI.Comm) -> tuple[Problem, Fields, dict[str, Any
                 numbers = _read_numbers(file)
                 states = file["states"]
                 stored = None if "values" in states else read_patches(states)
+                parts = read_parts(states)
                 count = len(states["values"]) if stored is None else 0
         except (OSError, KeyError, ValueError) as error:
             raise ValueError(f"cannot load {path} as an fdloc result: {error}") from error
     fields: Fields
     grid = settings["domain"].refined(settings["refinements"])
-    if stored is None:
+    if parts is not None:
+        mesh = MeshFields.restored(name, 0, grid, 1, comm).space.mesh()
+        problem = Problem(**settings | {"domain": mesh})
+        fields = parts.fields(problem.domain)
+    elif stored is None:
         fields = MeshFields.restored(name, count, grid, settings["degree"], comm)
         settings.update(refinements=0, domain=fields.space.mesh())
         problem = Problem(**settings)

@@ -1,11 +1,14 @@
-"""A result's functions in its HDF5 file: patches from a box, and a checkpoint from a mesh."""
+"""A result's functions in its HDF5 file: patches from a box, and a checkpoint from a mesh.
+
+Functions on parts of a mesh have both: their patches, and a checkpoint of the ε-mesh alone.
+"""
 
 import errno
 import io
 import itertools
 import os
 import resource
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -14,8 +17,10 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
+from fdloc.fem.domain import Domain
 from fdloc.fields.grid import GridFields, Mix, Patch
 from fdloc.fields.mesh import MeshFields
+from fdloc.fields.parts import PartFields, PartPatch
 from fdloc.fields.protocol import Fields
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.atomic import require_room, scratch_beside
@@ -47,6 +52,12 @@ def gathered(fields: Fields, target: Path, comm: MPI.Comm) -> Gathered:
     if isinstance(fields, MeshFields):
         image = _checkpoint(fields, target, comm)
         return Gathered(image, partial(_write_points, *fields.gathered))
+    if isinstance(fields, PartFields):
+        from fdloc.runtime.backend import fd
+
+        coarse_space = fd.FunctionSpace(fields.domain.mesh, "CG", 1)
+        image = _checkpoint(MeshFields((), fields.grid, coarse_space), target, comm)
+        return Gathered(image, partial(_write_parts, fields.compact()))
     return Gathered(io.BytesIO(), partial(_write_patches, fields.on_grid().compact()))
 
 
@@ -56,16 +67,54 @@ def read_patches(group: h5py.Group) -> tuple[tuple[Patch, ...], tuple[Mix, ...]]
     patches = tuple(Patch(tuple(each.attrs["start"].tolist()), each[...]) for each in stored)
     if group.file.attrs["format_version"] == 1:
         return patches, tuple(map(Mix.of, group["coefficients"][...]))
+    return patches, _read_mixes(group)
+
+
+class StoredParts(NamedTuple):
+    """What a file holds of `PartFields`: each patch's ε-cells and values, and the combinations."""
+
+    patches: list[tuple[Array, Array]]
+    mixes: tuple[Mix, ...]
+
+    def fields(self, domain: Domain) -> PartFields:
+        """The functions, on a domain with the mesh from that file. Collective."""
+        numbering = domain.numbering
+        patches = [PartPatch(numbering.part(cells), values) for cells, values in self.patches]
+        return PartFields.mixed(domain, patches, self.mixes)
+
+
+def read_parts(group: h5py.Group) -> StoredParts | None:
+    """The parts in a file's group of states, or None if the states do not live on parts."""
+    if "parts" not in group:
+        return None
+    stored = (group[f"parts/{number}"] for number in range(len(group["parts"])))
+    patches = [(each["cells"][...], each["values"][...]) for each in stored]
+    return StoredParts(patches, _read_mixes(group))
+
+
+def _read_mixes(group: h5py.Group) -> tuple[Mix, ...]:
     numbers = group["functions"][...]
     weights = group["weights"][...]
     ends = itertools.pairwise(group["starts"][...])
-    return patches, tuple(Mix(numbers[start:stop], weights[start:stop]) for start, stop in ends)
+    return tuple(Mix(numbers[start:stop], weights[start:stop]) for start, stop in ends)
+
+
+def _write_mixes(mixes: Sequence[Mix], group: h5py.Group) -> None:
+    group["starts"] = np.cumsum([0, *(len(mix.numbers) for mix in mixes)])
+    group["functions"] = np.concatenate([np.zeros(0, int), *(mix.numbers for mix in mixes)])
+    group["weights"] = np.concatenate([np.zeros(0), *(mix.weights for mix in mixes)])
+
+
+def _write_parts(fields: PartFields, group: h5py.Group) -> None:
+    _write_points(*fields.gathered, group)
+    _write_mixes(fields.mixes, group)
+    group.create_group("parts")
+    for number, patch in enumerate(fields.patches):
+        group.create_group(f"parts/{number}").update(cells=patch.part.cells, values=patch.values)
 
 
 def _write_patches(fields: GridFields, group: h5py.Group) -> None:
-    group["starts"] = np.cumsum([0, *(len(mix.numbers) for mix in fields.mixes)])
-    group["functions"] = np.concatenate([np.zeros(0, int), *(mix.numbers for mix in fields.mixes)])
-    group["weights"] = np.concatenate([np.zeros(0), *(mix.weights for mix in fields.mixes)])
+    _write_mixes(fields.mixes, group)
     group.create_group("patches")
     for number, patch in enumerate(fields.patches):
         group.create_dataset(f"patches/{number}", data=patch.values).attrs["start"] = patch.start

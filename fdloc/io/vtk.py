@@ -10,7 +10,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from fdloc.fields.mesh import MeshFields
+from fdloc.fields.mesh import FieldsOnMesh
 from fdloc.fields.protocol import Fields
 from fdloc.problem.pictures import cell_means
 from fdloc.problem.problem import Problem
@@ -69,7 +69,7 @@ class _Dataset(NamedTuple):
 
 def _dataset(problem: Problem, fields: Fields) -> _Dataset:
     """Gather what a file needs, from fields of either kind. Collective."""
-    if isinstance(fields, MeshFields):
+    if isinstance(fields, FieldsOnMesh):
         return _unstructured_grid(fields)
     return _image(problem, fields)
 
@@ -97,7 +97,7 @@ def _image(problem: Problem, fields: Fields) -> _Dataset:
     return _Dataset("ImageData", ".vti", opening, lambda k: fields.array(k).T)
 
 
-def _unstructured_grid(fields: MeshFields) -> _Dataset:
+def _unstructured_grid(fields: FieldsOnMesh) -> _Dataset:
     points, cells, values = fields.gathered
     cell_type, cells = _oriented(points, cells)
     opening = (

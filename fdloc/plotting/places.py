@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from fdloc.fields.grid import GridFields, Patch, units
-from fdloc.fields.mesh import MeshFields
+from fdloc.fields.mesh import FieldsOnMesh
 from fdloc.fields.protocol import Fields
 from fdloc.geometry.windows import Window
 from fdloc.plotting.options import Plane
@@ -71,10 +71,12 @@ def modulus(parts: Fields) -> "State":
 
 def _on_raster(fields: Fields) -> GridFields:
     """The functions on an equispaced grid. Nothing else in a figure tells a box from a mesh."""
-    return _rastered(fields) if isinstance(fields, MeshFields) else fields.on_grid().equispaced()
+    if isinstance(fields, FieldsOnMesh):
+        return _rastered(fields)
+    return fields.on_grid().equispaced()
 
 
-def _rastered(fields: MeshFields) -> GridFields:
+def _rastered(fields: FieldsOnMesh) -> GridFields:
     """The values at the nearest nodes, on a raster that resolves the smallest cells if it can.
 
     Outside the mesh the nearest node lies on the boundary, where the functions vanish.

@@ -10,10 +10,9 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from fdloc.coefficients.coefficient import Coefficient
 from fdloc.coefficients.formulas.programs import balanced_sum
-from fdloc.coefficients.formulas.sampling import stand_in
 from fdloc.coefficients.potential import PotentialSum
 from fdloc.fem.freezing import frozen_formulas, inputs
-from fdloc.problem.problem import Problem
+from fdloc.problem.problem import Problem, formulas_in_ufl
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import FrozenConstant, fd
 
@@ -29,12 +28,7 @@ def differentiated(
     """
     if not coefficient.given.symbolic:
         return None
-    if problem.box is not None and coefficient.expressions.traceable:
-        expressions = coefficient.in_ufl.terms
-        mesh = stand_in(problem.dim)
-    else:
-        expressions = problem.forms.coefficients[coefficient.name].returned
-        mesh = problem.domain.fine_mesh.mesh
+    expressions, mesh = formulas_in_ufl(problem, coefficient)
     copies = [each for each in inputs(expressions) if _is_copy(each, constant)]
     if not copies:
         return None

@@ -31,6 +31,17 @@ def obstacle(domain: Domain, terms: Terms) -> str | None:
     return None
 
 
+def unknowns_without_mesh(domain: Domain, terms: Terms) -> int | None:
+    """`PartForms.unknowns`, or None if only the global fine mesh can tell. Collective."""
+    if domain.obstacle is not None:
+        return None
+    if terms.potential.given.cells is None:
+        return domain.numbering.unknowns
+    if not all(is_portable(each, domain) for each in terms.coefficients):
+        return None
+    return PartForms(domain, terms).unknowns()
+
+
 class PartMatrices(NamedTuple):
     """A and M as integrals over a part, for all its nodes. The two have one pattern.
 
@@ -74,7 +85,7 @@ class PartForms:
         for term in self._terms:
             if term.coefficient.formulas:
                 samples = self.samples(term.name, part)
-                _require_allowed(term.name, term.positive, samples, part)
+                _require_allowed(self.coefficients[term.name], term.positive, samples, part)
                 if term.coefficient is self._terms.potential:
                     fixed |= self.walls.of_samples(part, samples)
         stiffness, mass, row_sums = self._tensors(part, self._pencil, [*self.coefficients.values()])
@@ -103,12 +114,15 @@ class PartForms:
 
     def ranges(self, name: str, cells: Array | None = None) -> tuple[Array, Array]:
         """The least and the largest sample of a coefficient on some ε-cells, by default on all."""
+        coefficient = self.coefficients[name]
         lows = []
         highs = []
         for piece in self._numbering.pieces(cells):
-            values = self.samples(name, piece).reshape(len(piece.cells), -1)
-            lows.append(values.min(axis=1))
-            highs.append(values.max(axis=1))
+            values = coefficient.samples(piece)
+            lows.append(values.reshape(len(piece.cells), -1).min(axis=1))
+            if coefficient.is_matrix:
+                values = coefficient.largest_samples(piece)
+            highs.append(values.reshape(len(piece.cells), -1).max(axis=1))
         return np.concatenate(lows), np.concatenate(highs)
 
     def unknowns(self) -> int:
@@ -179,10 +193,13 @@ class PartForms:
         return [np.concatenate(each) for each in zip(*batches(), strict=True)]
 
 
-def _require_allowed(name: str, positive: bool, samples: Array, part: Part) -> None:
+def _require_allowed(
+    coefficient: PartCoefficient, positive: bool, samples: Array, part: Part
+) -> None:
     allowed = (samples > 0) & (samples < np.inf) if positive else samples > -np.inf
     if not allowed.all():
-        raise bad_formula(name, part.middles[allowed.all(axis=1).argmin()])
+        middle = part.middles[allowed.all(axis=1).argmin()]
+        raise bad_formula(coefficient.name, middle, coefficient.is_matrix)
 
 
 def _vector(part: Part, tensors: Array) -> Array:

@@ -64,7 +64,8 @@ class PartWalls:
     @cached_property
     def _most_diffusion(self) -> float:
         pieces = self._domain.numbering.pieces()
-        return self._factor * max(float(self._diffusion.samples(each).max()) for each in pieces)
+        largest = max(self._diffusion.largest_samples(each).max() for each in pieces)
+        return self._factor * float(largest)
 
     @cached_property
     def _least_cell_value(self) -> float:

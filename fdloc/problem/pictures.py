@@ -24,13 +24,28 @@ def cell_means(problem: Problem, coefficient: Coefficient | None = None) -> Arra
         formula = coefficient.formula(Element(problem.dim))
         if formula is not None:
             return coefficient.cells + formula.means(problem.domain.refinements)
+    elif _does_without_fine_mesh(problem, coefficient):
+        from fdloc.coefficients.on_parts import PartCoefficient
+
+        return PartCoefficient(coefficient, problem.domain).tile_means()
     return problem.forms.coefficients[coefficient.name].tile_means()
+
+
+def _does_without_fine_mesh(problem: Problem, coefficient: Coefficient) -> bool:
+    from fdloc.coefficients.on_parts import is_portable
+
+    return problem.domain.obstacle is None and is_portable(coefficient, problem.domain)
 
 
 def formula_text(problem: Problem, coefficient: Coefficient) -> str | None:
     """A coefficient in UFL's words, or None for cell values and samples on a box. Collective."""
     if coefficient.stored:
         return coefficient.stored.text
+    if problem.box is None and coefficient.portable is not None:
+        summands = [*map(str, coefficient.portable.terms)]
+        if coefficient.given.cells is not None:
+            summands.append("cell values")
+        return " + ".join(summands)
     if problem.box is None:
         return str(problem.forms.coefficients[coefficient.name].expression)
     if not coefficient.given.symbolic:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -243,9 +243,14 @@ class Problem:
 
     @cached_property
     def _unknowns(self) -> int:
-        if self.box is None:
-            return int(self.domain.comm.allreduce(self.forms.unconstrained.sum()))
-        return _unknowns_on_box(self.domain, self.terms)
+        if self.box is not None:
+            return _unknowns_on_box(self.domain, self.terms)
+        from fdloc.problem.part_forms import unknowns_without_mesh
+
+        count = unknowns_without_mesh(self.domain, self.terms)
+        if count is None:
+            count = self.domain.comm.allreduce(self.forms.unconstrained.sum())
+        return int(count)
 
     def _current_forms(self) -> "Forms":
         """The forms, brought up to date. While nothing is written to, no message is sent."""
@@ -313,6 +318,20 @@ def frozen(problem: Problem) -> Problem:
     )
 
 
+def formulas_in_ufl(problem: Problem, coefficient: Coefficient) -> tuple[Sequence[Any], Any]:
+    """What a coefficient's formulas have returned, and the mesh of their x. Collective.
+
+    That is the global fine mesh only if the formulas need it.
+    """
+    from fdloc.coefficients.formulas.sampling import stand_in
+
+    if problem.box is not None and coefficient.expressions.traceable:
+        return coefficient.in_ufl.terms, stand_in(problem.dim)
+    if coefficient.portable is not None:
+        return coefficient.portable.terms, coefficient.portable.mesh
+    return problem.forms.coefficients[coefficient.name].returned, problem.domain.fine_mesh.mesh
+
+
 def resolved(problem: Problem, degree: int, refinements: int) -> Problem:
     """The problem at another resolution. On a box its formulas are not called again."""
     domain = up_to_date(problem).domain.at(degree, refinements)
@@ -353,16 +372,10 @@ def _frozen_coefficient(problem: Problem, coefficient: Coefficient) -> Coefficie
     """A coefficient with copies of its `Constant`s and `Function`s, or itself if it needs none."""
     if not coefficient.given.symbolic or coefficient.stored:
         return coefficient
-    from fdloc.coefficients.formulas.sampling import stand_in
     from fdloc.fem.freezing import copied_inputs, frozen_formulas
 
+    expressions, mesh = formulas_in_ufl(problem, coefficient)
     traceable = problem.box is not None and coefficient.expressions.traceable
-    if traceable:
-        expressions = coefficient.in_ufl.terms
-        mesh = stand_in(problem.dim)
-    else:
-        expressions = problem.forms.coefficients[coefficient.name].returned
-        mesh = problem.domain.fine_mesh.mesh
     copies = copied_inputs(expressions)
     if traceable and not copies:
         return coefficient
@@ -435,15 +448,15 @@ def _unknowns_on_box(domain: Domain, terms: Terms) -> int:
 
 
 def _check_size(domain: Domain) -> None:
-    """Refuse what no route could hold: a window of a box, or the whole of a mesh."""
-    cells = domain.tiling.cells
+    """Refuse what no route could hold: a single window."""
     dim = domain.dim
     mesh = domain.mesh
     growth = 2.0 ** min(domain.refinements * dim, 200) * domain.element.degree**dim
     if mesh is not None:
-        size = 1500 * mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1) * growth
+        cells = mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1)
+        size = 1500 * min(cells, _WINDOW[dim] ** dim) * growth
     else:
-        size = 250 * math.prod(min(n, _WINDOW[dim]) for n in cells) * growth
+        size = 250 * math.prod(min(n, _WINDOW[dim]) for n in domain.tiling.cells) * growth
     resolution = f"refinements={domain.refinements} and degree={domain.element.degree}"
     memory.require(size, f"a problem with {resolution} on this domain")
 

@@ -89,7 +89,7 @@ def test_matrices_are_rows_of_the_global_ones(kind, refinements, degree, boundar
 def test_formulas_and_functions_are_carried_over(kind):
     mesh = bent(kind)
     rng = np.random.default_rng(1)
-    rough = fd.Function(fd.FunctionSpace(mesh, "DG", 1))
+    rough = fd.Function(fd.FunctionSpace(mesh, "DG" if kind == "triangles" else "DQ", 1))
     smooth = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 3))
     for function in (rough, smooth):
         function.dat.data[:] = rng.uniform(1, 2, function.dat.data.shape)
@@ -117,3 +117,16 @@ def test_hard_walls_are_the_global_ones(height):
     fixed, unconstrained = assert_restricts(problem)
     assert fixed.any()
     assert np.array_equal(fixed, ~unconstrained)
+
+
+def test_samples_and_a_matrix_diffusion_are_carried_over():
+    rng = np.random.default_rng(2)
+    samples = fdloc.Potential.from_samples(rng.uniform(0, 90, (9, 9)), lengths=(1, 1))
+    cells = fdloc.Potential(rng.uniform(0, 9, (5, 5)), (1, 1))
+
+    def diffusion(x):
+        return ufl.as_matrix([[2 + x[0], x[1]], [x[1], 3]])
+
+    potential = samples + cells * (lambda x: x[0])
+    mesh = bent("triangles")
+    assert_restricts(fdloc.Problem(potential, 1, domain=mesh, diffusion=diffusion))

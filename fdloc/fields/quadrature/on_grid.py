@@ -21,7 +21,7 @@ from fdloc.runtime.arrays import Array
 class GridQuadrature:
     """A `Quadrature` on a box. Every rank holds the whole functions, and goes through all slabs."""
 
-    covers_domain = False
+    is_unstructured = False
 
     def __init__(self, domain: Domain, factors: Sequence[Coefficient]) -> None:
         self.comm: MPI.Comm = MPI.COMM_SELF
@@ -67,8 +67,11 @@ class GridQuadrature:
         # Processors of different kinds round differently.
         return np.asarray(self._domain.comm.bcast(own))
 
-    def shortest_side(self) -> float:
+    def shortest_side(self, fields: Fields) -> float:
         return min(self._domain.grid.spacing)
+
+    def reach(self, fields: Fields, centre: Array, of_slabs: float) -> float:
+        return np.inf
 
     def _slab(self, cells: Window, nodal: list[Array], points: int, counted: Array | None) -> Slab:
         """The slab of some cells, given each function's values at their nodes."""

@@ -99,13 +99,13 @@ class Quadrature(Protocol):
         The ranks among which the slabs are divided.
     axis_groups
         The axes of space, in groups whose coordinates vary independently of the other groups'.
-    covers_domain
-        Whether the slabs hold all cells, and not only those under the functions.
+    is_unstructured
+        Whether the cells are those of a mesh, which may be of any size and shape.
     """
 
     comm: MPI.Comm
     axis_groups: list[list[int]]
-    covers_domain: bool
+    is_unstructured: bool
 
     def slabs(self, fields: Fields, exactness: int, faint: float = NEGLIGIBLE) -> Iterator[Slab]:
         """This rank's slabs, which count each cell under the functions once.
@@ -118,5 +118,11 @@ class Quadrature(Protocol):
     def total(self, own: Any) -> Array:
         """An integral, equal on all ranks, from the sum over this rank's slabs."""
 
-    def shortest_side(self) -> float:
-        """The least extent of a cell along an axis."""
+    def shortest_side(self, fields: Fields) -> float:
+        """The least extent along an axis of any cell in the space of some functions."""
+
+    def reach(self, fields: Fields, centre: Array, of_slabs: float) -> float:
+        """How far the domain reaches from a point, or infinity if it fills its bounding box.
+
+        `of_slabs` is how far the slabs of the functions reach.
+        """

@@ -1,0 +1,154 @@
+"""Results whose states live on parts of a mesh, against the same states on the fine mesh."""
+
+from dataclasses import replace
+
+import firedrake as fd
+import h5py
+import numpy as np
+import pytest
+import ufl
+
+import fdloc
+from fdloc.fields.grid import Mix
+from fdloc.fields.mesh import MeshFields
+from fdloc.fields.observables import kinetic_energy
+from fdloc.fields.parts import PartPatch, fields_on_parts, values_on_part
+from fdloc.problem.problem import resolved
+from fdloc.results.result import Eigenstates, fields_of
+
+CENTRES = (0.3, 0.5)
+SLOPE = fd.Constant(2.0)
+
+
+def bump(x, centre):
+    """A function that vanishes on the boundary, and from the distance 0.25 on."""
+    offsets = (x - centre) / 0.25
+    return np.maximum(1 - (offsets**2).sum(axis=1), 0) ** 4 * (1 + offsets[:, 0] / 2)
+
+
+def two_states(x):
+    first, second = (bump(x, centre) for centre in CENTRES)
+    return np.array([first + 0.3 * second, -2 * second])
+
+
+def on_parts(problem):
+    """A result with `two_states`, from two parts that overlap."""
+    domain = problem.domain
+    mesh = domain.coarse_mesh
+    patches = []
+    for centre in CENTRES:
+        near = np.linalg.norm(centre - np.clip(centre, mesh.lows, mesh.highs), axis=1) < 0.25
+        part = domain.numbering.part(np.flatnonzero(near))
+        patches.append(PartPatch(part, bump(part.coordinates, centre)[None]))
+    mixes = [Mix.of(np.array([1, 0.3])), Mix.of(np.array([0, -2.0]))]
+    return Eigenstates(
+        problem=problem,
+        method="auto",
+        route="windows",
+        converged=True,
+        eigenvalues=np.array([1.0, 2.0]),
+        residuals=np.zeros(2),
+        history=(),
+        _fields=fields_on_parts(domain, patches, mixes),
+    )
+
+
+def on_fine_mesh(result):
+    """A result with `two_states`, from the coordinates of Firedrake's nodes."""
+    domain = result.problem.domain
+    functions = (fd.Function(domain.space), fd.Function(domain.space))
+    for function, values in zip(functions, two_states(domain.fine_mesh.coordinates), strict=True):
+        function.dat.data[:] = values
+    return replace(result, _fields=MeshFields(functions, domain.grid))
+
+
+def posed(kind, degree=1, refinements=2):
+    if kind == "tetrahedra":
+        mesh = fd.UnitCubeMesh(3, 3, 3)
+    elif kind == "layers":
+        mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(7), 6)
+    else:
+        mesh = fd.UnitSquareMesh(7, 6, quadrilateral=kind == "quadrilaterals")
+    x = mesh.coordinates.dat.data
+    x += 0.1 * x * (1 - x) * np.cos(3 * np.roll(x, 1, axis=1))
+    return fdloc.Problem(
+        lambda x: SLOPE * x[0], refinements, degree=degree, domain=mesh, diffusion=SLOPE
+    )
+
+
+def measured(result):
+    return {
+        "centres": result.centres,
+        "ratios": result.inverse_participation_ratios,
+        "expectation": result.expectation(lambda x: ufl.sin(3 * x[1])),
+        "derivatives": result.derivatives(SLOPE),
+        "overlaps": fdloc.overlaps(result, result[1]),
+        "kinetic": kinetic_energy(result.problem.domain, fields_of(result), 0),
+        "array": result.array(0),
+        "local": result.local(1)[1],
+        "momenta": result.momentum_density(1)[1],
+        "limited": result.box_limited,
+    }
+
+
+@pytest.mark.parametrize(("kind", "degree"), [("triangles", 3), ("quadrilaterals", 1)])
+def test_observables_need_no_fine_mesh(kind, degree, tmp_path):
+    result = on_parts(posed(kind, degree))
+    found = measured(result)
+    lengths = result.localization_lengths
+    result.write_vtk(tmp_path / "states.vtu")
+    result.plot()
+    assert not result.problem.domain.has_hierarchy
+
+    right = on_fine_mesh(result)
+    for name, value in measured(right).items():
+        tolerance = 1e-9 * np.nanmax(np.abs(value))
+        np.testing.assert_allclose(found[name], value, rtol=0, atol=tolerance, err_msg=name)
+    np.testing.assert_allclose(lengths, right.localization_lengths, rtol=0.05)
+    np.testing.assert_allclose(fdloc.overlaps(result, right[1]), found["overlaps"], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("kind", "degree"), [("triangles", 3), ("tetrahedra", 1), ("layers", 2)])
+def test_a_loaded_result_is_whole(kind, degree, tmp_path):
+    result = on_parts(posed(kind, degree))
+    result.save(tmp_path / "states.h5")
+    loaded = fdloc.load(tmp_path / "states.h5")
+    np.testing.assert_allclose(loaded.centres, result.centres, rtol=1e-12)
+    np.testing.assert_allclose(fdloc.overlaps(loaded, result), fdloc.overlaps(result, result))
+    assert loaded.problem.unknowns == result.problem.unknowns
+    assert not result.problem.domain.has_hierarchy
+    assert not loaded.problem.domain.has_hierarchy
+    with h5py.File(tmp_path / "states.h5") as file:
+        values = file["states/values"][...]
+        np.testing.assert_allclose(values, two_states(file["states/points"][...]), atol=2e-3)
+    for each in (result, loaded):
+        values = [function.dat.data_ro for function in each.functions]
+        right = two_states(each.problem.domain.fine_mesh.coordinates)
+        np.testing.assert_allclose(values, right, atol=1e-12)
+
+
+def test_states_are_carried_to_a_finer_space_unchanged():
+    result = on_parts(posed("tetrahedra", 1, 1))
+    finer = resolved(result.problem, 3, 2)
+    carried = replace(result, problem=finer, _fields=fields_of(result).carried(finer.domain))
+    np.testing.assert_allclose(fdloc.overlaps(carried, carried), fdloc.overlaps(result, result))
+    assert fields_of(result).signed().on(fields_of(result).support())[1].min() == 0
+
+
+def test_states_on_parts_start_a_packet():
+    problem = posed("quadrilaterals")
+    result = on_parts(problem)
+    packets = [fdloc.evolve(problem, each[0], [1e-3]) for each in (result, on_fine_mesh(result))]
+    np.testing.assert_allclose(packets[0].centres, packets[1].centres, rtol=1e-10)
+
+
+def test_parts_of_a_box_give_fields_on_its_grid():
+    problem = fdloc.Problem(0, 1, degree=2, domain=fdloc.Box((7, 6), (1, 1)), backend="firedrake")
+    result = on_parts(problem)
+    points = np.stack(np.meshgrid(*problem.axes, indexing="ij"), axis=-1)
+    np.testing.assert_allclose(
+        result.array(0).ravel(), two_states(points.reshape(-1, 2))[0], 0, 1e-13
+    )
+    part = problem.domain.numbering.part(np.arange(10, 20))
+    values = values_on_part(part, fields_of(result))
+    np.testing.assert_allclose(values, two_states(part.coordinates), atol=1e-13)
