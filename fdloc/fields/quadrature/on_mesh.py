@@ -43,6 +43,7 @@ class MeshQuadrature:
         self._domain = domain
         self._has_formula = any(each.formulas for each in factors)
         self._coefficients = factors
+        self._degrees: set[int] = set()
         self._rules: dict[int, _Rule] = {}
 
     def slabs(self, fields: Fields, exactness: int, faint: float = NEGLIGIBLE) -> Iterator[Slab]:
@@ -123,19 +124,21 @@ class MeshQuadrature:
         return None
 
     def _degree(self, exactness: int) -> int:
-        """The degree of the rule for polynomials of a degree."""
-        if self._has_formula:
-            return self._domain.element.quadrature_degree
+        """A rule's degree for polynomials. One that is in use serves, as each takes compiling."""
         # On a box Gauss rules have odd degrees. The extra one also serves bilinear cells' volumes.
-        return exactness | 1
+        degree = exactness | 1
+        if self._has_formula:
+            degree = self._domain.element.quadrature_degree
+        degree = min((known for known in self._degrees if known >= degree), default=degree)
+        self._degrees.add(degree)
+        return degree
 
     def _rule(self, exactness: int) -> _Rule:
-        """A rule of at least this degree. One that is at hand serves, as each takes compiling."""
+        """A rule of at least this degree on the fine mesh."""
         from fdloc.fem.hierarchy import node_coordinates
         from fdloc.runtime.backend import fd, quadrature_space
 
         degree = self._degree(exactness)
-        degree = min((known for known in self._rules if known >= degree), default=degree)
         if degree not in self._rules:
             space = quadrature_space(self._domain.fine_mesh.mesh, degree)
             weights = fd.assemble(fd.TestFunction(space) * fd.dx(degree=degree)).dat.data_ro
