@@ -53,11 +53,13 @@ class Features:
     ) -> None:
         self._discretization = discretization
         self._tol = tol
+        # The range of a includes the anisotropy, by which a feature of its formula is multiplied.
+        self._stretch = max(discretization.problem.terms.anisotropy)
         # No state is known yet, so these heights must be negligible for any.
         share = NEGLIGIBLE_FEATURE * tol
         negligible = {
             "potential": share * discretization.scale.least * discretization.weight.least,
-            "diffusion": share * discretization.diffusion.least / 100,
+            "diffusion": share * discretization.diffusion.least / self._stretch / 100,
             "weight": share * discretization.weight.least / 100,
         }
         earlier = None if coarser is None else coarser.suspects
@@ -144,7 +146,7 @@ class Features:
             if found is None:
                 continue
             if name == "diffusion":
-                errors[k] = _shifts(found, density, None)
+                errors[k] = self._stretch * _shifts(found, density, None)
                 continue
             factor = abs(energy) if name == "weight" else 1.0
             errors[k] = factor * _shifts(found, density, factor / (degree * confinement))
@@ -160,7 +162,7 @@ class Features:
         size = max(_BATCH // cells.points**cells.dim, 1)
         usual = {
             "potential": self._discretization.diffusion.most / outlook.side**2,
-            "diffusion": self._discretization.diffusion.most,
+            "diffusion": self._discretization.diffusion.most / self._stretch,
             "weight": self._discretization.weight.most,
         }
         limit = margins.HARD_WALL * usual[name]
@@ -179,7 +181,7 @@ class Features:
         if name == "weight":
             return max(abs(outlook.energy), least_scale) / least_weight
         height = outlook.energy - outlook.roughness.floor
-        return max(height, least_scale) / self._discretization.diffusion.least
+        return self._stretch * max(height, least_scale) / self._discretization.diffusion.least
 
     def _largest_sum(self, integrals: Array, places: Array) -> float:
         """The most that any unit cube holds of some integrals at some places, over all ranks."""

@@ -124,14 +124,12 @@ def refine(problem: Problem, solve: Solver[T], count: int, tol: float) -> Refine
 
 def require_estimable(problem: Problem) -> None:
     """Refuse a problem with a term whose effect on the mesh's error the estimates do not know."""
-    terms = problem.terms
-    known = {terms.potential.name, terms.diffusion.name, terms.weight.name}
-    for coefficient in terms.coefficients:
-        if coefficient.name not in known:
-            raise ValueError(
-                f"continuum=True cannot estimate the error that {coefficient.name} causes; leave "
-                "continuum out, and compare the results for some degrees or refinements"
-            )
+    further = problem.terms.further
+    if further:
+        raise ValueError(
+            f"continuum=True cannot estimate the error that {further[0]} causes; leave "
+            "continuum out, and compare the results for some degrees or refinements"
+        )
 
 
 def _features(
