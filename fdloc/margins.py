@@ -88,6 +88,31 @@ SAME_STATE = 0.8
 """When a window grows, a state counts as still in the block while the block holds this share of its
 mass. Otherwise the state is put back, as a deeper well has drawn the block away."""
 
+# ---- Sweeps: finding every state in a range of energies, and keeping each once
+
+LEAK = 0.1
+"""A window is wide enough for its core if the map from a state's values on the rim to those in the
+core has at most this norm, apart from the window's own pairs. A node lies on the rims of a few
+windows at most, so a state that no window had would be smaller than itself. Where waves
+propagate, the norm is of order one or more."""
+
+SWEEP_BORDER = 1e-4
+"""A window's pairs are sought at least this share of the height beyond a slice. The rim raises the
+pairs of the core by far less, so none of them leaves the range unseen."""
+
+CORE_SHARE = 0.5
+"""A state on a window that meets n cores has 1/n of its mass in one of them. A core answers for the
+states that have this share of 1/n in it, so that a state on a border is lost to neither side."""
+
+SWEEP_CLUSTER = 100
+"""Eigenvalues within so many times the residual's target count as copies of one. A Krylov space
+finds no more copies than it has starts, so as many copies as starts call for more starts."""
+
+NEW_IN_SWEEP = 0.02
+"""A sweep's function is a further state if this share of its mass lies outside the known states. A
+state that is found again leaves next to nothing, as both copies have tiny residuals. Another
+mixture of resonant states can leave any share."""
+
 # ---- Residuals: when a Ritz value meets the tolerance
 
 RESIDUAL_SAFETY = 0.5

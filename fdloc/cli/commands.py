@@ -71,8 +71,9 @@ def solve(arguments: Namespace) -> Report:
         refuse(arguments, block, "needs --method block")
     problem = problem_of(arguments)
     start = time.perf_counter()
-    names = ("count", "below", "near", "method", "tol", "continuum", "certify")
+    names = ("count", "below", "between", "near", "method", "tol", "continuum", "certify")
     options = given(arguments, *names, *block)
+    options["keep_states"] = not arguments.observables_only
     return _finish(fdloc.eigenstates(problem, **options), arguments, start)
 
 
@@ -146,6 +147,8 @@ def ensemble(arguments: Namespace) -> Report:
         dynamics = _dynamics_of_ensemble(arguments, options)
     names = ("count", "below", "near", "delta", "resolution", "tol", "continuum", "certify", "plot")
     options |= dynamics | given(arguments, *names)
+    if "energies" not in dynamics:
+        options |= given(arguments, "between")
     potential = partial(potential_of, arguments)
     with _mesh_estimates() as estimates:
         table = fdloc.ensemble(potential, range(first, first + draws), arguments.output, **options)
@@ -169,11 +172,13 @@ def ensemble(arguments: Namespace) -> Report:
 def _dynamics_of_ensemble(arguments: Namespace, problem_options: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `ensemble` for an evolution or a spectral density, if one is asked for."""
     times = times_of(arguments)
-    energies = energies_of(arguments)
+    # Without a resolution, --between asks for the eigenstates in that range.
+    for_states = arguments.between is not None and arguments.resolution is None
+    energies = None if for_states else energies_of(arguments)
     if times is None:
         refuse(arguments, ("initial", *GAUSSIAN_OPTIONS), "needs --times or --until")
     if energies is None:
-        refuse(arguments, ("state", "wave"), "needs --energies or --between")
+        refuse(arguments, ("state", "wave"), "needs --energies or --between, and --resolution")
     dynamics: dict[str, Any] = {}
     if times is None and energies is None:
         return dynamics
@@ -203,9 +208,9 @@ def plot(arguments: Namespace) -> Report:
 
 def _indices(result: Any, numbers: list[int]) -> list[int]:
     """The indices in a result of the states or times that its table numbers so."""
-    if isinstance(result, Eigenstates):
+    if isinstance(result, Eigenstates) and result.indices is not None:
         available = (result.indices + 1).tolist()
-    elif isinstance(result, Evolution):
+    elif isinstance(result, Eigenstates | Evolution):
         available = list(range(1, len(result) + 1))
     else:
         raise ValueError("--states is for eigenstates and evolutions; leave it out")

@@ -10,7 +10,7 @@ from fdloc.fields.wells import Wells
 from fdloc.results.density import SpectralDensity
 from fdloc.results.evolution import Evolution
 from fdloc.results.result import Eigenstates, GroundState
-from fdloc.statistics.levels import POISSON, REPULSION
+from fdloc.statistics.levels import POISSON, REPULSION, counted_range
 
 Report = tuple[dict[str, Any], str]
 
@@ -116,7 +116,7 @@ def of_statistics(table: Any) -> Report:
     text = _table(
         {
             "energy": _texts(found.energies[shown], ".7g"),
-            "states below": _texts(found.counts[shown], ".6g"),
+            f"states {counted_range(table)}": _texts(found.counts[shown], ".6g"),
             "standard error": _texts(found.count_errors[shown], ".2g"),
         }
     )
@@ -153,9 +153,15 @@ def _eigenstates(result: Eigenstates) -> Report:
         "errors",
     )
     report["continuum"] = result.errors is not None
+    if not len(result) and "between" in result.parameters:
+        return report, "no state between {:.10g} and {:.10g}".format(*result.parameters["between"])
     if not len(result):
         return report, f"no state below {result.parameters['below']:.10g}"
-    first = {"k": _texts(result.indices + 1, "d"), "eigenvalue": _texts(result.eigenvalues, ".10g")}
+    if result.indices is None:
+        first = {"in the range": _texts(range(1, len(result) + 1), "d")}
+    else:
+        first = {"k": _texts(result.indices + 1, "d")}
+    first["eigenvalue"] = _texts(result.eigenvalues, ".10g")
     return report, _table_of_states(
         first,
         residuals=result.residuals,

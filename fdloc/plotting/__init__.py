@@ -12,6 +12,7 @@ from fdloc.plotting.summaries import (
     average_figure,
     curve_figure,
     ensemble_figure,
+    lengths_figure,
     levels_figure,
     wells_figure,
 )
@@ -25,6 +26,7 @@ __all__ = [
     "empty_figure",
     "ensemble_figure",
     "evolution_figure",
+    "lengths_figure",
     "levels_figure",
     "panels",
     "save",

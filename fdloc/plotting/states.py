@@ -25,12 +25,12 @@ def states_figure(
     problem: Problem,
     fields: Fields,
     eigenvalues: Array,
-    rank: int,
+    rank: int | None,
     options: Options = DEFAULTS,
 ) -> Figure:
     """The potential with the places of some eigenstates, and the modulus of each.
 
-    `rank` is the first state's index in the spectrum.
+    `rank` is the first state's index in the spectrum. Without it the states are numbered from 1.
     """
     count = len(eigenvalues)
     chosen = options.chosen(count, default=range(min(count, _MOST_STATES)))
@@ -40,8 +40,9 @@ def states_figure(
     figure, axes = arranged_panels(1 + len(states), options.size)
     marks = []
     for panel, state, k in zip(axes[1:], states, chosen, strict=True):
-        number = rank + k + 1
-        title = rf"$\lambda_{{{number}}}$ = {options.units.energy.text(eigenvalues[k], '.7g')}"
+        number = (rank or 0) + k + 1
+        name = rf"{number}: $\lambda$" if rank is None else rf"$\lambda_{{{number}}}$"
+        title = f"{name} = {options.units.energy.text(eigenvalues[k], '.7g')}"
         close_up(panel, backdrop, state, state.places[0], plane, title)
         _note_share(panel, state, state.places[0])
         marks += [(place, str(number)) for place in state.places[:_MOST_LUMPS]]
@@ -49,15 +50,16 @@ def states_figure(
     return resize(figure, options.size)
 
 
-def empty_figure(problem: Problem, energy: float, options: Options = DEFAULTS) -> Figure:
-    """The potential alone, for a result that has no state below an energy."""
+def empty_figure(problem: Problem, energies: list[float], options: Options = DEFAULTS) -> Figure:
+    """The potential alone, for a result that has no state below one energy, or between two."""
     tiling = problem.domain.tiling
     options.chosen(0, default=[])  # which refuses a choice of states
     middle = [n // 2 for n in tiling.cells]
     plane = options.plane_in(tiling).through(tiling, middle)
     figure, (axes,) = panels(1)
-    Backdrop(problem, tiling, energy, options.units).overview(axes, plane)
-    figure.suptitle(f"no state below {options.units.energy.text(energy, '.7g')}")
+    Backdrop(problem, tiling, energies[-1], options.units).overview(axes, plane)
+    ends = " and ".join(options.units.energy.text(energy, ".7g") for energy in energies)
+    figure.suptitle(f"no state {'below' if len(energies) == 1 else 'between'} {ends}")
     return resize(figure, options.size)
 
 

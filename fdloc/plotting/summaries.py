@@ -13,7 +13,7 @@ from fdloc.plotting.options import DEFAULTS, Options, Plane, Units
 from fdloc.problem.problem import Problem
 from fdloc.runtime.arrays import Array
 from fdloc.statistics.averages import ensemble_average
-from fdloc.statistics.levels import POISSON, REPULSION, level_statistics
+from fdloc.statistics.levels import POISSON, REPULSION, counted_range, level_statistics
 
 
 def wells_figure(problem: Problem, wells: Wells, count: int) -> Figure:
@@ -82,7 +82,8 @@ def levels_figure(table: Array) -> Figure:
     figure, (counts, gaps, lengths) = panels(3)
     every = max(len(found.energies) // 12, 1)
     counts.errorbar(found.energies, found.counts, found.count_errors, errorevery=every, capsize=2)
-    counts.set(xlabel="$E$", ylabel="states below $E$", title=f"mean of {found.draws} draws")
+    label = f"states {counted_range(table)} $E$"
+    counts.set(xlabel="$E$", ylabel=label, title=f"mean of {found.draws} draws")
     if found.counts.max() > 30 * found.counts.min(initial=np.inf, where=found.counts > 0):
         counts.set_yscale("log")
     r = np.linspace(0, 1, 100)
@@ -100,6 +101,25 @@ def levels_figure(table: Array) -> Figure:
     for axes in counts, lengths:
         axes.xaxis.set_major_locator(MaxNLocator(4))
     return figure
+
+
+def lengths_figure(eigenvalues: Array, lengths: Array, options: Options = DEFAULTS) -> Figure:
+    """The localization lengths of states against their energies."""
+    for name in ("states", "plane"):
+        if getattr(options, name) is not None:
+            raise ValueError(f"{name} needs the states, which keep_states=False has dropped")
+    units = options.units
+    figure, (axes,) = panels(1)
+    size = 4 if len(lengths) < 2000 else 1
+    points = units.energy.factor * eigenvalues, units.length.factor * lengths
+    axes.semilogy(*points, ".", markersize=size, alpha=0.6, rasterized=True)
+    axes.set(
+        xlabel=units.energy.label(r"$\lambda$"),
+        ylabel=units.length.label(r"localization length $\xi$"),
+        title=f"{len(lengths):,} states",
+    )
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    return resize(figure, options.size)
 
 
 def curve_figure(

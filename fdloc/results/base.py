@@ -46,6 +46,7 @@ class Result:
 
     def array(self, index: int = 0) -> Array:
         """A state's values on the grid of `Problem.array`, without building a Firedrake mesh."""
+        self._require_states()
         return self._array(position("index", index, len(self._fields)))
 
     def save(self, path: PathLike) -> None:
@@ -60,6 +61,7 @@ class Result:
         """Write the states for ParaView: to a .vti file from a box, to a .vtu file from a mesh."""
         from fdloc.io.vtk import write_vtk
 
+        self._require_states()
         write_vtk(path, self.problem, self._fields)
 
     def plot(
@@ -99,6 +101,9 @@ class Result:
         count = self._row_count()
         caption = f"{type(self).__name__}: {self._summary()}"
         return html_table(caption, self._columns(shown_rows(count)), count)
+
+    def _require_states(self) -> None:
+        """Raise `ValueError` if the result has dropped its states."""
 
     def _as_solved(self) -> AbstractContextManager[None]:
         """A context in which the meshes stand where they stood in the solve."""
@@ -169,10 +174,12 @@ class ResultWithStates(Result):
 
     def _state(self, name: str, index: Any) -> Fields:
         """The functions of the state that the argument with this name selects."""
+        self._require_states()
         return self._fields.chosen([position(name, index, len(self._fields))])
 
     def _states(self) -> list[Fields]:
         """The functions of each state."""
+        self._require_states()
         return [self._fields.chosen([k]) for k in range(len(self._fields))]
 
 

@@ -4,6 +4,7 @@ A state is a `Fields` with one real function, or with a real and an imaginary pa
 """
 
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,13 @@ def observables(problem: Problem, states: Sequence[Fields]) -> tuple[Observables
         weight = Coefficient(weight.name, cells, problem.domain)
     quadrature = quadrature_on(problem.domain, weight)
     return tuple(observe(quadrature, state) for state in states)
+
+
+def observable_columns(problem: Problem, states: Fields) -> dict[str, Array]:
+    """Each observable of some real states by its name, with a row for each state. Collective."""
+    rows = observables(problem, [states.chosen([k]) for k in range(len(states))])
+    names = [each.name for each in fields(Observables)]
+    return {name: np.array([getattr(row, name) for row in rows]) for name in names}
 
 
 def expectations(problem: Problem, states: Sequence[Fields], f: Any) -> Array:

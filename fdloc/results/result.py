@@ -23,14 +23,27 @@ _SAVED_OBSERVABLES = ("centre", "inverse_participation_ratio", "localization_len
 class _Stationary(ResultWithStates):
     """A result whose states are real and normalized.
 
-    `_saved` has the observables that came from a file, by name, with a row for each state.
+    `_saved` has observables by name, with a row for each state. They came from a file, or were
+    measured before the states were dropped.
     """
 
     _saved: Mapping[str, Array] | None = None
 
+    @property
+    def _has_states(self) -> bool:
+        return self.parameters.get("keep_states", True)
+
+    def _require_states(self) -> None:
+        if not self._has_states:
+            raise ValueError(
+                "the result holds only eigenvalues and observables; solve with keep_states=True "
+                "to have the states"
+            )
+
     @cached_property
     def _functions(self) -> tuple[Any, ...]:
         """The user's own copies, which may be changed without harm to the result."""
+        self._require_states()
         self.problem.domain.require_fine_mesh_in_place()
         return own_copies(self.problem.domain, self._fields)
 
@@ -51,7 +64,9 @@ class _Stationary(ResultWithStates):
 
     def _attributes_to_save(self) -> dict[str, Any]:
         attributes = super()._attributes_to_save()
-        if self.problem.terms.weight.constant != 1:
+        if not self._has_states:
+            attributes["observables"] = self._saved
+        elif self.problem.terms.weight.constant != 1:
             attributes["observables"] = {name: self._observed(name) for name in _SAVED_OBSERVABLES}
         return attributes
 
@@ -79,7 +94,7 @@ class Eigenstates(_Stationary):
     Attributes
     ----------
     eigenvalues
-        In ascending order. Without ``near``, each is an upper bound for the exact discrete one.
+        In ascending order. Each of the lowest states' is an upper bound for the exact discrete one.
     residuals
         ‖Au − λMu‖ over the whole domain, in the L² norm of the lumped mass matrix, relative to λ
         (to λ − min V where V has negative values).
@@ -104,14 +119,14 @@ class Eigenstates(_Stationary):
     history: tuple[Step, ...]
     certified: bool = False
     errors: Array | None = None
-    _rank: int = 0
+    _rank: int | None = 0
 
     _KIND = "eigenstates"
 
     @property
-    def indices(self) -> Array:
-        """Each state's rank in the spectrum, from 0."""
-        return self._rank + np.arange(len(self))
+    def indices(self) -> Any:
+        """Each state's rank in the spectrum, from 0. It is None if no count has given the ranks."""
+        return None if self._rank is None else self._rank + np.arange(len(self))
 
     @property
     def functions(self) -> tuple[Any, ...]:
@@ -169,8 +184,8 @@ class Eigenstates(_Stationary):
             history=tuple(
                 replace(step, eigenvalues=step.eigenvalues[own]) for step in self.history
             ),
-            _fields=self._fields.chosen(numbers),
-            _rank=self._rank + own.start,
+            _fields=self._fields.chosen(numbers if self._has_states else []),
+            _rank=None if self._rank is None else self._rank + own.start,
             _saved=saved,
         )
         if "_observables" in vars(self):
@@ -182,14 +197,15 @@ class Eigenstates(_Stationary):
 
     def _figure(self, plotting: ModuleType, options: Any) -> Any:
         problem = self.problem
-        if len(self):
-            values = self.eigenvalues
-            return plotting.states_figure(
-                problem, self._fields, values, self._rank, options=options
-            )
-        if "below" not in self.parameters:
-            raise ValueError("the result holds no states")
-        return plotting.empty_figure(problem, self.parameters["below"], options=options)
+        values = self.eigenvalues
+        if not len(self):
+            if "below" not in self.parameters and "between" not in self.parameters:
+                raise ValueError("the result holds no states")
+            energies = self.parameters.get("between") or [self.parameters["below"]]
+            return plotting.empty_figure(problem, energies, options=options)
+        if not self._has_states:
+            return plotting.lengths_figure(values, self.localization_lengths, options=options)
+        return plotting.states_figure(problem, self._fields, values, self._rank, options=options)
 
     def _summary(self) -> str:
         return f"{super()._summary()}, certified={self.certified}"
@@ -198,8 +214,8 @@ class Eigenstates(_Stationary):
         return len(self)
 
     def _columns(self, rows: list[int]) -> dict[str, Any]:
-        columns: dict[str, Any] = {
-            "index": self.indices[rows],
+        columns: dict[str, Any] = {} if self._rank is None else {"index": self.indices[rows]}
+        columns |= {
             "eigenvalue": [f"{value:.10g}" for value in self.eigenvalues[rows]],
             "residual": [f"{value:.1e}" for value in self.residuals[rows]],
         }
@@ -208,7 +224,8 @@ class Eigenstates(_Stationary):
         shown = self
         if len(rows) < len(self):  # the states in between need not be measured
             saved = self._saved and {name: column[rows] for name, column in self._saved.items()}
-            shown = replace(self, _fields=self._fields.chosen(rows), _saved=saved)
+            fields = self._fields.chosen(rows if self._has_states else [])
+            shown = replace(self, _fields=fields, _saved=saved)
         return columns | shown._observed_columns()  # noqa: SLF001
 
     def __len__(self) -> int:

@@ -19,20 +19,23 @@ from fdloc.solvers.continuum.lowest import continuum_states
 from fdloc.solvers.eigen.auto import lowest_states
 from fdloc.solvers.eigen.below import Census, all_below
 from fdloc.solvers.eigen.certify import TooCostly, certified
+from fdloc.solvers.eigen.gathering import without_states
 from fdloc.solvers.eigen.solution import Solution, Task
 from fdloc.solvers.review import flaw, too_high, with_true_scale
 
 
 @dataclass(frozen=True)
 class _Request:
-    """The checked arguments of `eigenstates`. With `below`, the `count` is 1."""
+    """The checked arguments of `eigenstates`. With a range of energies, the `count` is 1."""
 
     method: str
     tol: float
     certify: bool
     routing: Routing
+    keep_states: bool
     count: int = 1
     below: float | None = None
+    between: list[float] | None = None
     near: float | None = None
 
     @property
@@ -42,12 +45,18 @@ class _Request:
 
     def solve(self, discretization: Discretization, task: Task) -> Solution:
         """Solve one discrete problem by the method "auto" or "slepc"."""
+        assembled = self.method == "slepc"
+        if self.between is not None:
+            from fdloc.solvers.eigen.between import states_between
+
+            return states_between(discretization, task, *self.between, assembled)
         if self.near is None:
             return self._lowest(discretization, task)
         from fdloc.solvers.eigen.near import nearest_states
 
-        assembled = self.method == "slepc"
-        return nearest_states(discretization, task, self.near, self._lowest, assembled)
+        return nearest_states(
+            discretization, task, self.near, self._lowest, assembled, self.certify
+        )
 
     def _lowest(self, discretization: Discretization, task: Task) -> Solution:
         if self.method == "auto":
@@ -86,7 +95,9 @@ def eigenstates(
     count: int | None = None,
     *,
     below: float | None = None,
+    between: Any = None,
     near: float | None = None,
+    keep_states: bool = True,
     method: str = "auto",
     tol: float = 1e-8,
     continuum: bool = False,
@@ -100,9 +111,15 @@ def eigenstates(
     ----------
     below
         Give all states under this energy, which may be none, and no `count`.
+    between
+        Give all states with low ≤ λ < high, for a pair (low, high). Where they are localized, the
+        work is linear in the volume. ``indices`` is None unless the result is ``certified``.
+    keep_states
+        With False, the result holds the eigenvalues and the observables, but not the states. For
+        `between`, and `below` with many states, memory then holds only a few states at a time.
     near
-        Give the `count` states nearest to this energy. That takes global factorizations, whose
-        inertia confirms the ranks in the result's ``indices``.
+        Give the `count` states nearest to this energy. Global factorizations confirm their ranks
+        in the result's ``indices``. A box too large for that still gives localized states.
     method
         "auto" takes the fastest route to `tol`. "slepc" is a global reference solve. "block" is
         the paper's Algorithm 1, whose fixed steps give upper bounds and do not aim at `tol`.
@@ -136,8 +153,8 @@ def eigenstates(
     problem = up_to_date(problem)
     tol = checks.tolerance(tol)
     checks.choice("method", method, ("auto", "block", "slepc"))
-    wanted = selection(count, below, near, continuum)
-    request = _Request(method, tol, bool(certify), _routing, **wanted)
+    wanted = selection(count, below, between, near, continuum)
+    request = _Request(method, tol, bool(certify), _routing, bool(keep_states), **wanted)
     if method == "block":
         _require_block_applies(problem, request, continuum)
     elif options:
@@ -156,11 +173,23 @@ def eigenstates(
             outcome = _discrete(problem, request)
         outcome = _counted(outcome, request)
         outcome = _reviewed(outcome, request)
+        if not keep_states:
+            outcome = _without_states(outcome)
+            parameters["keep_states"] = False
     return _result(outcome, method, parameters)
 
 
-def selection(count: Any, below: Any, near: Any, continuum: bool) -> dict[str, Any]:
+def selection(count: Any, below: Any, between: Any, near: Any, continuum: bool) -> dict[str, Any]:
     """The arguments that say which states are wanted, checked."""
+    if between is not None:
+        for name, other in {"count": count, "below": below, "near": near}.items():
+            if other is not None:
+                raise ValueError(f"between gives all states in a range: leave out {name}")
+        if continuum:
+            raise ValueError(
+                "between refers to the discrete spectrum: choose a degree, not continuum"
+            )
+        return {"between": _checked_range(between)}
     if below is not None:
         if count is not None or near is not None:
             other = "count" if near is None else "near"
@@ -174,21 +203,32 @@ def selection(count: Any, below: Any, near: Any, continuum: bool) -> dict[str, A
     return {"count": count, "near": checks.real("near", near)}
 
 
+def _checked_range(between: Any) -> list[float]:
+    if np.shape(np.array(between, object)) != (2,):
+        raise TypeError(f"between must be a pair (low, high) of energies, got {between!r}")
+    low = checks.real("the low end of between", between[0])
+    high = checks.real("the high end of between", between[1])
+    if low >= high:
+        raise ValueError(f"between must be (low, high) with low < high, got ({low:g}, {high:g})")
+    return [low, high]
+
+
 def _require_block_applies(problem: Problem, request: _Request, continuum: bool) -> None:
     """Refuse what the fixed steps of Algorithm 1 cannot give."""
     if request.certify:
         raise ValueError("certify=True needs converged states: use method='auto' or 'slepc'")
     if continuum or problem.degree > 1:
         raise ValueError("method='block' needs degree=1 and no continuum: use method='auto'")
-    if request.below is not None or request.near is not None:
+    if (request.below, request.between, request.near) != (None, None, None):
         raise ValueError("method='block' finds the lowest states: use method='auto'")
 
 
 def _discrete(problem: Problem, request: _Request) -> _Outcome:
     """Solve at the problem's own resolution."""
     discretization = discretize(problem)
-    if request.below is not None:
-        reason = too_high(discretization, request.below, request.tol)
+    top = request.below if request.between is None else request.between[1]
+    if top is not None:
+        reason = too_high(discretization, top, request.tol)
         if reason is not None:
             raise ValueError(reason)
     task = Task(
@@ -198,6 +238,7 @@ def _discrete(problem: Problem, request: _Request) -> _Outcome:
         below=request.below,
         certify=request.needs_proof,
         routing=request.routing,
+        keep_states=request.keep_states,
     )
     solution, scale = with_true_scale(
         discretization, lambda scale: request.solve(discretization, replace(task, scale=scale))
@@ -235,8 +276,8 @@ def _counted(outcome: _Outcome, request: _Request) -> _Outcome:
     solution = outcome.solution
     if outcome.failure is not None or not solution.converged:
         return outcome
-    if request.near is not None and solution.route == "slepc":
-        return replace(outcome, certified=True)  # the search has counted, to find the ranks
+    if solution.counted or solution.rank is None:  # the solver has counted, or found it too dear
+        return replace(outcome, certified=solution.counted)
     if not (request.needs_proof or solution.cut):
         return outcome
     # The overlaps of cut wells are no proof, so a count checks them unasked wherever it is cheap.
@@ -262,6 +303,12 @@ def _reviewed(outcome: _Outcome, request: _Request) -> _Outcome:
     return replace(outcome, failure=failure)
 
 
+def _without_states(outcome: _Outcome) -> _Outcome:
+    """An outcome with the observables of its states in their place."""
+    solution = outcome.discretization.common(outcome.solution)
+    return replace(outcome, solution=without_states(outcome.discretization, solution))
+
+
 def _result(outcome: _Outcome, method: str, parameters: dict[str, Any]) -> Eigenstates:
     """The result for the user, equal on all ranks. A failed one is raised in an error."""
     discretization = outcome.discretization
@@ -285,6 +332,7 @@ def _result(outcome: _Outcome, method: str, parameters: dict[str, Any]) -> Eigen
         certified=is_certified,
         errors=errors,
         _rank=solution.rank,
+        _saved=solution.observables,
     )
     if failure is not None:
         raise ConvergenceError(failure, result)

@@ -77,7 +77,7 @@ def _fingerprint(fields: Any) -> list[float]:
 def chosen(tol: float, continuum: bool, certify: bool, keep_states: bool, **given: Any) -> Study:
     """The study that an ensemble's arguments ask for. Those that are None were not given.
 
-    `keep_states` says whether an evolution must hold its states, which its rows do not need.
+    `keep_states` says whether a result must hold its states, which its rows do not need.
     """
     given = {name: value for name, value in given.items() if value is not None}
     tol = checks.tolerance(tol)
@@ -97,13 +97,15 @@ def chosen(tol: float, continuum: bool, certify: bool, keep_states: bool, **give
     options: dict[str, Any] = {"tol": tol}
     if continuum:
         options["continuum"] = True
-    has_energy = "below" in given or "near" in given
+    has_energy = bool(names & {"below", "between", "near"})
     if "delta" not in given:
-        options |= selection(given.get("count"), given.get("below"), given.get("near"), continuum)
+        options |= selection(*map(given.get, ("count", "below", "between", "near")), continuum)
         options["certify"] = bool(certify)
+        if "between" in options:
+            return _states_in_range(options, keep_states)
         return _states_by_energy(options) if has_energy else _lowest_states(options)
     if has_energy:
-        raise ValueError("below and near are for eigenstates: leave out delta")
+        raise ValueError("below, between and near are for eigenstates: leave out delta")
     if certify:
         raise ValueError("certify is for eigenstates; ground states with delta are always checked")
     return _condensates(options | {"delta": checks.real("delta", given["delta"], 0)})
@@ -170,6 +172,10 @@ def _states_by_energy(options: dict[str, Any]) -> Study:
     argument = "below" if "below" in options else "near"
 
     def rows(states: Any) -> list[list[Any]]:
+        if states.indices is None:
+            raise ValueError(
+                "the box is too large to count the ranks of the states near an energy; use between"
+            )
         indexed = _indexed_rows(_state_table(states), states.indices.tolist())
         return [[options[argument], *row] for row in indexed]
 
@@ -177,6 +183,23 @@ def _states_by_energy(options: dict[str, Any]) -> Study:
         options,
         columns=lambda dim: [argument, "count", "index", "eigenvalue", *_observable_names(dim)],
         solve=lambda problem, _: eigenstates(problem, **options),
+        rows=rows,
+        figure="levels_figure",
+    )
+
+
+def _states_in_range(options: dict[str, Any], keep_states: bool) -> Study:
+    """The eigenstates between two energies. Their index counts from the lower end."""
+
+    def rows(states: Any) -> list[list[Any]]:
+        indexed = _indexed_rows(_state_table(states), range(len(states)))
+        return [[*options["between"], *row] for row in indexed]
+
+    leading = ["low", "high", "count", "index", "eigenvalue"]
+    return Study(
+        options,
+        columns=lambda dim: [*leading, *_observable_names(dim)],
+        solve=lambda problem, _: eigenstates(problem, keep_states=keep_states, **options),
         rows=rows,
         figure="levels_figure",
     )

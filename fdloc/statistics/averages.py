@@ -12,7 +12,7 @@ from fdloc.statistics.table import column_names, converged_draws
 
 # The first of these that a table has is averaged if no column is named.
 _DEFAULT_COLUMNS = ("width", "density", "energy", "eigenvalue")
-_BOOKKEEPING = ("seed", "converged", "index", "below", "near")
+_BOOKKEEPING = ("seed", "converged", "index", "below", "near", "low", "high")
 _NUMBERED = re.compile(r"(.+)_(\d+)")  # such as eigenvalue_2, a column of the second state
 
 

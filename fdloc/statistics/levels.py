@@ -26,7 +26,8 @@ class LevelStatistics:
     Attributes
     ----------
     energies, counts, count_errors
-        The mean number of states below each energy.
+        The mean number of states below each energy. With ``between``, those below the range are
+        not counted.
     ratios, ratio, ratio_error
         The smaller over the larger of each two neighbouring gaps, and the mean of these. It is
         0.386 for localized states and 0.531 for extended ones.
@@ -48,13 +49,15 @@ class LevelStatistics:
 
 
 def level_statistics(table: Array, energies: Any = None) -> LevelStatistics:
-    """Summarize the table of an ensemble with ``below`` or ``near``.
+    """Summarize the table of an ensemble with ``below``, ``between`` or ``near``.
 
     The `energies` must lie where all draws know their states, and by default span that range.
     """
     names = column_names(table)
-    if "below" not in names and "near" not in names:
-        raise TypeError("table must come from ensemble(..., below=E) or ensemble(..., near=E)")
+    if not {"below", "near", "low"} & set(names):
+        raise TypeError(
+            "table must come from ensemble(..., below=E), or from one with between or near"
+        )
     draws = converged_draws(table)
     spectra = [_spectrum(rows) for rows in draws]
     least, most = _known_range(draws)
@@ -87,6 +90,11 @@ def level_statistics(table: Array, energies: Any = None) -> LevelStatistics:
     )
 
 
+def counted_range(table: Array) -> str:
+    """The words before an energy that say which states `level_statistics` counts for it."""
+    return f"from {table['low'][0]:.7g} to" if "low" in column_names(table) else "below"
+
+
 def _spectrum(rows: Array) -> Array:
     """The eigenvalues in a draw's rows. A draw without states still has one row."""
     return rows["eigenvalue"][: int(rows["count"][0])]
@@ -97,6 +105,8 @@ def _known_range(draws: list[Array]) -> tuple[float, float]:
     first = draws[0]
     if "below" in column_names(first):
         return -math.inf, float(first["below"][0])
+    if "low" in column_names(first):
+        return float(first["low"][0]), float(first["high"][0])
     centre = float(first["near"][0])
     radius = min(float(np.abs(_spectrum(rows) - centre).max()) for rows in draws)
     return centre - radius, centre + radius

@@ -8,6 +8,7 @@ from fdloc.fields.conversion import carried
 from fdloc.localization.windows.driver import localize
 from fdloc.operators.discretization import Discretization
 from fdloc.runtime.arrays import Block
+from fdloc.solvers.eigen import many
 from fdloc.solvers.eigen.below import Census, all_below
 from fdloc.solvers.eigen.certify import reserve_global_count
 from fdloc.solvers.eigen.extended import solve_extended
@@ -22,17 +23,37 @@ def lowest_states(discretization: Discretization, task: Task) -> Solution:
     census = None
     if task.below is not None:
         census = Census(discretization, task.below)
+        if _is_for_a_sweep(discretization, task, census.count):
+            return many.all_under(discretization, task, task.below)
         forced = census.exact and task.routing.windows
         task = replace(task, count=census.count if forced else census.for_windows())
+    elif discretization.domain.dim == 1 and _is_for_a_sweep(discretization, task, task.count):
+        energy = many.energy_above(discretization, task)
+        if energy is not None:
+            return many.all_under(discretization, task, energy).part(0, task.count)
     whole = discretization.subdomain
     comm = discretization.comm
     if whole is not None and task.count and not _known_to_be_extended(task):
         found = localize(whole, LowestStates(whole, task, comm), comm)
         if found is not None:
             return found
+    if census is not None and census.count >= many.MANY and not task.resumable:
+        found = many.swept_under(discretization, task, census.energy)
+        if found is not None:
+            return found
     if task.certify:
         reserve_global_count(discretization)
     return _globally(discretization, task) if census is None else all_below(census, task, _globally)
+
+
+def _is_for_a_sweep(discretization: Discretization, task: Task, count: int) -> bool:
+    """Whether to take so many of the lowest states as a range, before the wells are tried.
+
+    On a line that is the quicker way. Elsewhere it is the way that need not hold all states.
+    """
+    if count < many.MANY or task.resumable or task.routing.windows is not None:
+        return False
+    return discretization.domain.dim == 1 or not task.keep_states
 
 
 def _known_to_be_extended(task: Task) -> bool:

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-
-import numpy as np
+from dataclasses import replace
 
 from fdloc.linalg.counts import ENTRY_ROUNDING, Counts
 from fdloc.linalg.factor import Factor
@@ -12,12 +11,14 @@ from fdloc.operators.discretization import Discretization
 from fdloc.operators.system import System
 from fdloc.problem.problem import require_unknowns
 from fdloc.solvers.eigen.certify import reserve_global_count
+from fdloc.solvers.eigen.many import swept_near
 from fdloc.solvers.eigen.ranks import height
 from fdloc.solvers.eigen.shift_invert import reserve_search, search, solve_densely, too_small
+from fdloc.solvers.eigen.slicing import within_the_spectrum
 from fdloc.solvers.eigen.solution import Solution, Task
 
 _RESTARTS = 60
-_BISECTIONS = 16
+_MANY = 30  # states, from which a sweep is quicker than a Krylov space on the whole domain
 
 
 def nearest_states(
@@ -26,21 +27,34 @@ def nearest_states(
     energy: float,
     lowest: Callable[[Discretization, Task], Solution],
     assembled: bool = False,
+    ranked: bool = True,
 ) -> Solution:
     """The states nearest to an energy. Below the spectrum, `lowest` finds them.
 
-    With `assembled`, the matrices are Firedrake's even on a box, for an independent check.
+    With `assembled`, the matrices are Firedrake's even on a box, for an independent check. Unless
+    the states must be `ranked`, a sweep serves a domain that is too large for a count.
     """
     if energy <= task.floor:
         return lowest(discretization, task)
-    reserve_global_count(discretization)
+    try:
+        reserve_global_count(discretization)
+    except MemoryError:
+        uncounted = replace(task, certify=False)
+        found = None if ranked or assembled else swept_near(discretization, uncounted, energy)
+        if found is None:
+            raise
+        return found
+    if not assembled and (task.count >= _MANY or task.routing.windows):
+        found = swept_near(discretization, replace(task, certify=True), energy)
+        if found is not None:
+            return found
     system = discretization.assembled_system() if assembled else discretization.system
     require_unknowns(system.unknowns, task.count)
     reserve_search(system, task.count, f"finding {task.count:,} states near {energy:g}")
     if too_small(system, task.count):
-        return solve_densely(system, task, energy)
+        return replace(solve_densely(system, task, energy), counted=True)
     counts = Counts(system)
-    energy = _within_the_spectrum(system, counts, energy, task.floor)
+    energy = within_the_spectrum(system, counts, energy, task.floor)
     factor = Factor(system, energy + _offset(system, task, energy), counts.rows)
     if factor.below == 0:
         factor.release()
@@ -50,7 +64,7 @@ def nearest_states(
     solution = search(system, counts, task, energy, factor, effort)
     if solution.converged:
         task.record("inertia", solution.values, task.count)
-    return solution
+    return replace(solution, counted=solution.converged)
 
 
 def _offset(system: System, task: Task, energy: float) -> float:
@@ -60,24 +74,3 @@ def _offset(system: System, task: Task, energy: float) -> float:
     """
     share = 1.37 * min(1e-6, 0.1 / system.unknowns)
     return max(share * height(task, energy), 16 * ENTRY_ROUNDING * abs(energy))
-
-
-def _within_the_spectrum(system: System, counts: Counts, energy: float, floor: float) -> float:
-    """The energy, or if that lies above the spectrum, an energy just above the spectrum's end."""
-
-    def above_all(shift: float) -> bool:
-        return Factor(system, shift, counts.rows).below == system.unknowns
-
-    stiffness, mass = counts.diagonals()
-    # A Rayleigh quotient lies inside the spectrum.
-    low = max(system.comm.allgather(float((stiffness / mass).max(initial=-np.inf))))
-    high = min(energy, floor + 1000 * (low - floor))
-    if energy <= low or not above_all(high):
-        return energy
-    for _ in range(_BISECTIONS):
-        middle = floor + math.sqrt(low - floor) * math.sqrt(high - floor)
-        if above_all(middle):
-            high = middle
-        else:
-            low = middle
-    return high

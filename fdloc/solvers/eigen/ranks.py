@@ -97,7 +97,7 @@ def _span(values: Array, energy: float) -> tuple[float, float]:
     return energy - reach, energy + reach
 
 
-def _needed_gaps(task: Task, pairs: Pairs) -> Array:
+def needed_gaps(task: Task, pairs: Pairs) -> Array:
     """The distance from all unknown eigenvalues at which each pair meets the tolerance."""
     residuals = pairs.residuals / margins.RESIDUAL_SAFETY
     return residuals * (residuals / (task.tol * task.scale(pairs.values)))
@@ -107,7 +107,7 @@ def _outer_ends(task: Task, energy: float, pairs: Pairs, wanted: slice) -> tuple
     """The nearest ends around the wanted pairs that keep clear of all known pairs."""
     values = pairs.values
     clearance = np.maximum(pairs.blur, TIE * height(task, float(values[wanted][-1])))
-    clearance[wanted] = np.maximum(clearance, _needed_gaps(task, pairs))[wanted]
+    clearance[wanted] = np.maximum(clearance, needed_gaps(task, pairs))[wanted]
     low, high = _span(values[wanted], energy)
     while True:
         touched = (values + clearance >= low) & (values - clearance <= high)
@@ -140,6 +140,6 @@ def _inner_ends(
     depth = farthest(width * np.linspace(0.5, 1, 16), depths)
     # Without a gap, the residual itself bounds the error.
     gaps = np.maximum(depths - depth, task.allowed_error(values))
-    if (_needed_gaps(task, pairs)[wanted] > gaps).any():
+    if (needed_gaps(task, pairs)[wanted] > gaps).any():
         return None
     return low + depth, high - depth

@@ -9,6 +9,7 @@ the factorized matrix.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +24,7 @@ from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.parallel import on_first_rank
 from fdloc.solvers.eigen.inertia import farthest, rounding_obstacle
-from fdloc.solvers.eigen.ranks import Pairs, judge, nearest
+from fdloc.solvers.eigen.ranks import Pairs, Verdict, judge, nearest
 from fdloc.solvers.eigen.solution import Solution, Task
 
 _FULL_ACCURACY = 1e-13  # of the Krylov runs that follow a failed proof
@@ -56,11 +57,18 @@ def solve_densely(system: System, task: Task, energy: float) -> Solution:
 
 
 def search(
-    system: System, counts: Counts, task: Task, energy: float, factor: Factor, effort: Effort
+    system: System,
+    counts: Counts,
+    task: Task,
+    energy: float,
+    factor: Factor,
+    effort: Effort,
+    verdict: Callable[[Counts, Task, float, Pairs], Verdict] = judge,
 ) -> Solution:
     """The states nearest to an energy, with proved ranks. The energy −∞ gives the lowest.
 
-    The first round uses `factor` and releases it.
+    The first round uses `factor` and releases it. A caller who has counted already may pass a
+    `verdict` that spares some of the counts of `judge`.
     """
     pairs = Pairs(np.empty((0, system.size)), *np.empty((3, 0)))
     shift = factor.shift
@@ -76,7 +84,7 @@ def search(
         if len(pairs.values) >= task.count:
             wanted = nearest(pairs.values, energy, task.count)
             task.record("slepc", pairs.values[wanted], len(pairs.values))
-            rank, surplus = judge(counts, task, energy, pairs)
+            rank, surplus = verdict(counts, task, energy, pairs)
             if surplus == 0:
                 return _solution(system, pairs, wanted, rank)
             failed_proofs += 1

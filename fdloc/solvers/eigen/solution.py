@@ -1,6 +1,7 @@
 """What the routes to the eigenstates have in common."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from fdloc.coefficients.scale import Scale
@@ -32,6 +33,8 @@ class Task:
         Whether a proof is to follow.
     routing
         The choices of route that a test has fixed.
+    keep_states
+        Whether the states are wanted, or only their observables.
     """
 
     count: int
@@ -43,6 +46,7 @@ class Task:
     below: float | None = None
     certify: bool = False
     routing: Routing = BY_COST
+    keep_states: bool = True
 
     @property
     def floor(self) -> float:
@@ -69,7 +73,11 @@ class Solution:
     guards
         The rough pairs' functions, from which a later solve can start.
     rank
-        The number of eigenvalues below the first pair.
+        The number of eigenvalues below the first pair, or None if that is not known.
+    counted
+        Whether the solver has itself confirmed the pairs by inertia counts.
+    observables
+        If the states were dropped, their observables by name, with a row for each.
     cut
         Whether the pairs rest on wells that were cut into overlapping windows.
     obstacle
@@ -82,9 +90,11 @@ class Solution:
     route: str
     converged: bool
     guards: Fields | None = None
-    rank: int = 0
+    rank: int | None = 0
     cut: bool = False
     obstacle: str | None = None
+    counted: bool = False
+    observables: Mapping[str, Array] | None = None
 
     def first(self, count: int) -> "Solution":
         """The solution with only its lowest `count` pairs."""
@@ -94,6 +104,20 @@ class Solution:
             residuals=self.residuals[:count],
             fields=self.fields.first(count),
             guards=None,
+        )
+
+    def part(self, first: int, stop: int) -> "Solution":
+        """The solution with only its pairs from number `first` to just before `stop`."""
+        own = slice(first, stop)
+        columns = self.observables and {name: each[own] for name, each in self.observables.items()}
+        return replace(
+            self,
+            values=self.values[own],
+            residuals=self.residuals[own],
+            fields=self.fields.chosen(range(len(self.fields))[own]),
+            guards=None,
+            rank=None if self.rank is None else self.rank + first,
+            observables=columns,
         )
 
     def under(self, energy: float | None) -> "Solution":
