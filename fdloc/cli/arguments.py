@@ -27,6 +27,8 @@ def _solve(parser: ArgumentParser) -> None:
     solver = flags.add_solver(parser)
     flags.add_eigenstates(solver)
     add = solver.add_argument
+    add("--between", type=float, nargs=2, metavar=("LOW", "HIGH"), help="all states in this range")
+    add("--observables-only", action="store_true", help="drop each state once it is measured")
     add(
         "--method",
         choices=("auto", "block", "slepc"),

@@ -215,13 +215,14 @@ def add_density(parser: ArgumentParser, required: bool) -> None:
     """Add the flags for a spectral density."""
     group = parser.add_argument_group("a spectral density: of all states, or of one")
     either = group.add_mutually_exclusive_group(required=required).add_argument
+    without_resolution = "" if required else "; without --resolution, all eigenstates in it"
     either("--energies", type=float, nargs="+", metavar="E", help="where to take the density")
     either(
         "--between",
         type=float,
         nargs=2,
         metavar=("LOW", "HIGH"),
-        help="or at each half resolution in this range",
+        help="or at each half resolution in this range" + without_resolution,
     )
     add = group.add_argument
     add("--resolution", type=float, required=required, help="the deviation of the Gaussians")

@@ -37,6 +37,7 @@ def ensemble(
     *,
     count: int | None = None,
     below: float | None = None,
+    between: Any = None,
     near: float | None = None,
     delta: float | None = None,
     initial: Any = None,
@@ -78,8 +79,8 @@ def ensemble(
         As for `Problem`, and the same for all draws.
     backend
         As for `Problem`. The backends solve one problem, so either may resume the other's table.
-    count, below, near
-        As for `eigenstates`. With `below` or `near` each state has a row of its own, and
+    count, below, between, near
+        As for `eigenstates`. With any but `count`, each state has a row of its own, and
         `level_statistics` summarizes the table.
     delta
         Compute Gross–Pitaevskii ground states with this δ, in place of `count` eigenstates.
@@ -127,6 +128,7 @@ def ensemble(
         keep_states=measure is not None,
         count=count,
         below=below,
+        between=between,
         near=near,
         delta=delta,
         initial=initial,
