@@ -55,6 +55,8 @@ def with_true_scale(discretization: Discretization, solve: Callable[[Scale], F])
 def _kinetic_energies_below(discretization: Discretization, found: Found, scale: Scale) -> Array:
     """The kinetic energies of those states whose scale exceeds |λ| by more. Equal on all ranks."""
     comm = discretization.comm
+    if not len(found.fields):  # states that were dropped have been reviewed before
+        return np.empty(0)
     excess = comm.bcast(scale(found.values) - np.maximum(np.abs(found.values), scale.least))
     doubtful = np.flatnonzero(excess > 0)
     integrals = [kinetic_energy(discretization.domain, found.fields, k) for k in doubtful.tolist()]
@@ -94,7 +96,7 @@ class _Change(NamedTuple):
 
 def flaw(discretization: Posed, found: Found, scale: Scale, tol: float) -> str | None:
     """Why some states must not be trusted, if so. Lesser doubts are logged as warnings."""
-    if not len(found.values):
+    if not len(found.fields):
         return None
     reason = too_high(discretization, found.values[-1], tol)
     if reason is not None or not discretization.problem.terms.potential.formulas:

@@ -27,7 +27,8 @@ _LEAST_CORE_UNKNOWNS = 3000  # below which Python's calls cost more than a windo
 _AIMED_LEAK = {1: 1e-7, 2: 1e-2, 3: 1e-1}
 """On a line, padding is cheap, and it is made so wide that few states need a second window."""
 _STATES_PER_WINDOW = 24
-_MOST_COVERED = 0.3  # the share of the domain in one window, beyond which a sweep does not pay
+_MOST_COVERED = {1: 0.6, 2: 0.3, 3: 0.3}
+"""The share of the domain in one window, beyond which a sweep does not pay."""
 _PROBES = 3
 _TELLING_COUNT = 12  # states in a sample, which give their density
 
@@ -141,7 +142,7 @@ def _cores(whole: Subdomain, padding: int, routing: Routing) -> list[Window]:
         side = 2 * padding
     else:
         while math.prod(shape.clip(max=side).tolist()) * whole.unknowns_per_cell < min(
-            _LEAST_CORE_UNKNOWNS, whole.unknowns / 2
+            _LEAST_CORE_UNKNOWNS, whole.unknowns / 8
         ):
             side += side // 4 + 1
     return even_tiles(shape.tolist(), np.rint(shape / side).clip(1))
@@ -150,6 +151,6 @@ def _cores(whole: Subdomain, padding: int, routing: Routing) -> list[Window]:
 def _require_small(whole: Subdomain, window: Subdomain, routing: Routing) -> None:
     most = LARGEST_WINDOW[whole.dim]
     if not routing.windows:
-        most = min(most, int(_MOST_COVERED * whole.unknowns))
+        most = min(most, int(_MOST_COVERED[whole.dim] * whole.unknowns))
     if window.unknowns > most:
         raise NotLocalized("the states are wide against the domain")
