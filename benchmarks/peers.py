@@ -158,6 +158,31 @@ def inside(A, M, energy, count):
     return lambda: sorted(run(), key=lambda value: abs(value - energy))[:count]
 
 
+def slicing(A, M, low, high):
+    """The function that finds all eigenvalues in a range, by SLEPc's spectrum slicing."""
+
+    def configure(eps, prolongations):
+        eps.setOptionsPrefix("slicing_")
+        for matrix in eps.getOperators():
+            matrix.setOption(PETSc.Mat.Option.SPD, False)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        eps.setInterval(low, high)
+        eps.setWhichEigenpairs(eps.Which.ALL)
+        eps.setTolerances(1e-5)
+        eps.getST().setType("sinvert")
+        options = PETSc.Options("slicing_")
+        options["st_ksp_type"] = "preonly"
+        options["st_pc_type"] = "cholesky"
+        if A.nnz > 3 * A.shape[0]:  # on a line, PETSc's own factorization is the quicker
+            options["st_pc_factor_mat_solver_type"] = "mumps"
+            options["st_mat_mumps_icntl_7"] = 2
+            options["st_mat_mumps_icntl_13"] = 1
+        options["eps_krylovschur_nev"] = 40
+        eps.setFromOptions()
+
+    return _slepc(configure, A, M, [], 1)
+
+
 def inertia(matrix):
     """The function that counts a matrix' negative eigenvalues."""
     pc, matrix = PETSc.PC().create(PETSc.COMM_SELF), _petsc(matrix)

@@ -73,7 +73,7 @@ def near():
             ours["seconds"],
             peer["seconds"],
             peer["counts"],
-            1.3 * peer["seconds"] + peer["counts"],
+            1.2 * peer["seconds"] + peer["counts"],
         )
         off = np.abs(np.divide(ours["values"], peer["values"]) - 1).max()
         row(count, *(f"{each:.3g} s" for each in times), f"{off:.0e}")

@@ -32,6 +32,7 @@ from fdloc.runtime.version import __version__
 
 FORMAT_VERSION = 4
 
+_UNKNOWN_RANK = -1
 _GROUND_STATE = ("delta", "energy", "chemical_potential", "residual")
 _CURVES = {
     "evolution": ("times", "norms", "energies", "centres", "variances", "errors"),
@@ -153,7 +154,8 @@ def _write_ground_state(file: h5py.File, numbers: Mapping[str, Any]) -> None:
 
 
 def _write_eigenstates(file: h5py.File, numbers: Mapping[str, Any]) -> None:
-    file.attrs.update(certified=numbers["certified"], rank=numbers["_rank"])
+    rank = _UNKNOWN_RANK if numbers["_rank"] is None else numbers["_rank"]
+    file.attrs.update(certified=numbers["certified"], rank=rank)
     file.update(eigenvalues=numbers["eigenvalues"], residuals=numbers["residuals"])
     steps = numbers["history"]
     table = np.full((len(steps), len(numbers["eigenvalues"])), np.nan)
@@ -262,12 +264,13 @@ def _read_numbers(file: h5py.File) -> dict[str, Any]:
         numbers |= {name: float(file[name][()]) for name in _GROUND_STATE}
         error = float(file["error"][()]) if "error" in file else None
         return numbers | {"history": tuple(steps), "error": error}
+    rank = int(attrs.get("rank", 0))
     rows = (row[~np.isnan(row)] for row in history["eigenvalues"][...])
     return numbers | {
         "history": tuple(map(Step, stages, rows, history["size"][...].tolist())),
         "eigenvalues": file["eigenvalues"][...],
         "residuals": file["residuals"][...],
         "errors": file["errors"][...] if "errors" in file else None,
-        "_rank": int(attrs.get("rank", 0)),
+        "_rank": None if rank == _UNKNOWN_RANK else rank,
         "certified": bool(attrs["certified"]),
     }
