@@ -154,8 +154,14 @@ def _called_on_some_mesh(
         space = fd.FunctionSpace(mesh, "CG", degree)
         try:
             return space, function(fd.TrialFunction(space), fd.TestFunction(space))
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
+            if "missing an integration domain" in str(error):
+                raise ValueError(
+                    "terms has an integral without u or v, as a factor of plain 0 leaves one; "
+                    "write that factor as Constant(0)"
+                ) from error
             if "Multiple domains" not in str(error):
+                error.add_note(f"in the function that was given as terms; an example is {EXAMPLE}")
                 raise
     raise _foreign_mesh()
 

@@ -210,6 +210,15 @@ def _shifted_landscape(discretization: Discretization, least: float) -> tuple[Fi
     return discretization.common(system.fields(psi)), shift
 
 
+def _refuse_attractive_terms(discretization: Discretization, least: float, name: str) -> None:
+    """Refuse estimates that rest on `least` = min V/ρ, if a user's form may bind states below."""
+    if discretization.problem.terms.user is not None and discretization.scale.floor < least:
+        raise ValueError(
+            f"{name} cannot estimate states that the form in terms binds, as that form is not "
+            "positive semidefinite; use count_states or eigenstates"
+        )
+
+
 def effective_potential(problem: Problem) -> Array:
     """W = min V + 1/ψ for the landscape ψ of V − min V, on the grid of `Problem.array`.
 
@@ -239,7 +248,9 @@ def count(problem: Problem, energies: Any) -> Array:
     if not problem.unknowns or not energies.size:
         return np.zeros(energies.shape)
     discretization = discretize(problem)
-    psi, shift = _shifted_landscape(discretization, float(discretization.cell_minima().min()))
+    least = float(discretization.cell_minima().min())
+    _refuse_attractive_terms(discretization, least, "landscapes.count")
+    psi, shift = _shifted_landscape(discretization, least)
     dim = problem.dim
     quadrature = quadrature_on(problem.domain, weyl_diffusion(problem), problem.terms.weight)
     integrals = np.zeros(energies.size)
@@ -276,6 +287,7 @@ def wells(problem: Problem) -> Wells:
     """
     discretization = discretize(problem)
     minima = discretization.cell_minima()
+    _refuse_attractive_terms(discretization, float(minima.min()), "landscapes.wells")
     psi, shift = _shifted_landscape(discretization, float(minima.min()))
     return wells_of(discretization.problem, psi.array(0), shift, minima)
 

@@ -106,6 +106,9 @@ def test_condensates_packets_and_landscapes_feel_the_term():
     assert landscapes.effective_potential(problem).min() <= spectrum(-6)[0]
     with pytest.raises(ValueError, match="positive operator"):
         landscapes.landscape(problem)
+    with pytest.raises(ValueError, match="terms binds"):
+        landscapes.wells(problem)
+    assert len(landscapes.wells(on_a_line(6)).estimates)
 
 
 @pytest.mark.parametrize("shape", [(4, 3), (3, 2, 2)])
@@ -123,6 +126,19 @@ def test_ds_covers_all_sides_of_a_box_and_tags_name_each(shape):
     ends = [(0,), *[()] * (dim - 2), (-1,)]
     spectra = [spectrum(-2, line, ends=list(own)) for line, own in zip(lines, ends, strict=True)]
     assert lowest(fd.ds((1, 2 * dim))) == pytest.approx(tensor.sums(spectra, 3), abs=1e-6)
+
+
+def test_a_form_may_couple_neighbouring_cells():
+    """A penalty on the jumps of u′ has a wider stencil than the mass matrix."""
+
+    def kinks(u, v):
+        return 0.01 * fd.jump(u.dx(0)) * fd.jump(v.dx(0)) * fd.dS
+
+    A, M = pencil(0)
+    jumps = np.diff(np.eye(len(A)), 2, axis=0) * (len(A) - 1)
+    expected = scipy.linalg.eigvalsh(A + 0.01 * jumps.T @ jumps, M)[:3]
+    found = eigenstates(Problem(VALUES, 1, boundary="neumann", terms=kinks), 3)
+    assert found.eigenvalues == pytest.approx(expected, rel=1e-8)
 
 
 def test_a_periodic_axis_has_no_walls():
@@ -167,6 +183,7 @@ BAD_FORMS = {
     "unknown tag": (lambda u, v: u * v * fd.ds(9), r"ds\(9\), which is empty"),
     "inner tag": (lambda u, v: u("+") * v("+") * fd.dS(1), "no tags inside"),
     "no top": (lambda u, v: u * v * fd.ds_t, "has only dx, ds, dS"),
+    "plain zero": (lambda u, v: 0 * u * v * fd.ds, r"Constant\(0\)"),
     "not finite": (robin(np.nan), "finite"),
 }
 
