@@ -72,7 +72,7 @@ def on_box(domain: Domain, function: OnGrid, layers: Sequence[Array]) -> Misfit:
 
     with np.errstate(invalid="ignore"):
         exact = function([each / split for each in points])
-        errors = exact - _interpolated(at_nodes, degree, points)
+        errors = exact - interpolated(at_nodes, degree, points)
     # A value that is not finite is refused later, unless it lies on a wall or between the nodes.
     finite = np.isfinite(errors)
     volume = per_cell**-domain.dim
@@ -93,7 +93,7 @@ def of_fields(domain: Domain, fields: GridFields) -> Misfit:
 
     def function(places: list[Array]) -> Array:
         points = [each * split for each in places]
-        return _interpolated(lambda nodes: fields.at(0, nodes), fields.degree, points)
+        return interpolated(lambda nodes: fields.at(0, nodes), fields.degree, points)
 
     return on_box(domain, function, layers)
 
@@ -110,7 +110,7 @@ def on_mesh(domain: Domain, expression: Any, interpolant: Any) -> Misfit:
     return Misfit(*total(domain.comm, integrals[finite].sum(axis=0)))
 
 
-def _interpolated(at_nodes: OnGrid, degree: int, points: list[Array]) -> Array:
+def interpolated(at_nodes: OnGrid, degree: int, points: list[Array]) -> Array:
     """A finite element function on a grid of points, whose places are given in its own cells.
 
     `at_nodes` gives the function on the grid of the nodes with some numbers along each axis.

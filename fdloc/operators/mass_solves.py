@@ -9,7 +9,7 @@ import numpy as np
 
 from fdloc.linalg.cg import ConjugateGradients
 from fdloc.linalg.pencil import Pencil, Preconditioner
-from fdloc.operators.system import System
+from fdloc.operators.system import Derived, System
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.errors import ConvergenceError
 
@@ -17,17 +17,13 @@ _REDUCTION = 1e-14  # of the residual, in an iterated solve with B
 _MAX_STEPS = 500
 
 
-class Softened(Pencil):
+class Softened(Derived):
     """B = M + softness·(A − floor·M), as the first matrix of a pencil with A − floor·M."""
 
     def __init__(self, system: System, softness: float) -> None:
+        super().__init__(system)
         self._system = system
         self._softness = softness
-        self.comm = system.comm
-        self.size = system.size
-        self.unknowns = system.unknowns
-        self.lumped_mass = system.lumped_mass
-        self.free = system.free
         self._spare = np.zeros((0, self.size))
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:

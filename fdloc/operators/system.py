@@ -12,6 +12,7 @@ from fdloc.fields.protocol import Fields
 from fdloc.linalg import dense
 from fdloc.linalg.pencil import Pencil, Preconditioner, SparsePencil, dots
 from fdloc.operators.local_inverse import LocalInverse
+from fdloc.operators.point_rule import PointRule
 from fdloc.problem.problem import Problem
 from fdloc.runtime.arrays import Array, Block
 
@@ -106,6 +107,9 @@ class System(GlobalSystem, Protocol):
     def places(self, u: Block, delta: float) -> Places:
         """Where the complex function with the two rows u lies, for the estimate of dispersion."""
 
+    def point_rule(self) -> PointRule:
+        """The quadrature of formulas, by which a potential that changes with time is applied."""
+
 
 class SingleSystem(GlobalSystem, Protocol):
     """A system in single precision."""
@@ -145,21 +149,28 @@ def filling(system: Pencil, states: Block, values: Array, shift: float) -> Array
     return result
 
 
-class Modified(Pencil):
-    """The pencil of A − shift·M + weight·N(state), and M."""
+class Derived(Pencil):
+    """A pencil with other matrices on the unknowns of a given one."""
 
-    def __init__(
-        self, system: Operators, shift: float, weight: float = 0.0, state: Array | None = None
-    ) -> None:
-        self._system = system
-        self._shift = shift
-        self._weight = weight
-        self._state = state
+    def __init__(self, system: Pencil) -> None:
         self.comm = system.comm
         self.size = system.size
         self.unknowns = system.unknowns
         self.lumped_mass = system.lumped_mass
         self.free = system.free
+
+
+class Modified(Derived):
+    """The pencil of A − shift·M + weight·N(state), and M."""
+
+    def __init__(
+        self, system: Operators, shift: float, weight: float = 0.0, state: Array | None = None
+    ) -> None:
+        super().__init__(system)
+        self._system = system
+        self._shift = shift
+        self._weight = weight
+        self._state = state
 
     def apply(self, x: Block, out: tuple[Block, Block] | None = None) -> tuple[Block, Block]:
         ax, mx = self._system.apply(x, out)

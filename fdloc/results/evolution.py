@@ -22,7 +22,7 @@ class Evolution(ResultWithStates):
     Attributes
     ----------
     norms, energies
-        ‖u‖, and ½a(u, u) + (δ/4)∫|u|⁴.
+        ‖u‖, and ½a(u, u) + (δ/4)∫|u|⁴ with the potential of that time.
     centres, variances
         Those of the density ρ|u|²/‖u‖², with a column for each axis.
     errors
@@ -32,7 +32,10 @@ class Evolution(ResultWithStates):
         Whether all requested times were reached within `tol`.
     parameters
         ``delta`` and ``tol``. Without ``continuum=True`` also ``mesh_error``: an estimate of the
-        last state's L² error against the differential equation, relative to its norm.
+        last state's L² error against the differential equation, relative to its norm. ``clock``
+        and ``loss`` have those arguments as text, if they were given.
+    problem
+        With a clock, that of t = 0.
     route
         "windows" if the packet ended on a part of the box, and otherwise "global".
     """

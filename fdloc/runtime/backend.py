@@ -332,6 +332,14 @@ def interpolation(expression: Any, target: Any) -> Callable[[], Any]:
     return interpolator._get_callable(tensor=target)
 
 
+def assembly(form: Any, target: Any) -> Callable[[], Any]:
+    """``assemble(form, tensor=target)`` with the symbolic work, which takes longer, done once."""
+    from firedrake.assemble import get_assembler
+
+    assembler = get_assembler(form)
+    return lambda: assembler.assemble(tensor=target)
+
+
 def fixed_nodes(space: Any, nodes: Any) -> Any:
     """The condition u = 0 on some local nodes, those of the halo included."""
     condition = fd.DirichletBC(space, 0, "on_boundary")

@@ -304,7 +304,7 @@ def test_ctrl_c_keeps_what_is_done():
     ],
 )
 def test_bad_input(initial, times, message):
-    initial = eigenstates(Problem(np.ones(3)), 1) if initial is None else initial
+    initial = eigenstates(Problem(Potential(np.ones(3), 2)), 1) if initial is None else initial
     with pytest.raises((TypeError, ValueError), match=message):
         evolve(Problem(np.ones(2)), initial, times)
 

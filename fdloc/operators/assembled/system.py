@@ -21,6 +21,8 @@ from fdloc.operators import mass_solves
 from fdloc.operators.assembled.levels import Galerkin, MatrixCycle
 from fdloc.operators.assembled.petsc_inverse import PetscInverse
 from fdloc.operators.assembled.places import CellMedium
+from fdloc.operators.assembled.points import QuadraturePoints
+from fdloc.operators.point_rule import PointRule
 from fdloc.operators.system import Places
 from fdloc.problem.forms import Forms
 from fdloc.problem.problem import Problem
@@ -294,6 +296,9 @@ class AssembledSystem(MatrixSystem):
 
     def places(self, u: Block, delta: float) -> Places:
         return self._cell_medium.places(self._function(u[0]), self._function(u[1]), delta)
+
+    def point_rule(self) -> PointRule:
+        return QuadraturePoints(self._domain, self._inner)
 
     def _function(self, vector: Array) -> Any:
         """The Firedrake function with these coefficients."""

@@ -13,10 +13,12 @@ from fdloc.fields.grid import GridFields, Patch, units
 from fdloc.geometry.windows import cut
 from fdloc.linalg.pencil import Preconditioner
 from fdloc.operators.local_inverse import CycleInverse
+from fdloc.operators.point_rule import PointRule
 from fdloc.operators.stencil.assembly import matrix_rows
 from fdloc.operators.stencil.band import with_band
 from fdloc.operators.stencil.cellwise import CellOperator, CellTransfer
 from fdloc.operators.stencil.cycle import StencilCycle
+from fdloc.operators.stencil.gauss_points import GaussPoints
 from fdloc.operators.stencil.grid import Grid, GridCoefficient
 from fdloc.operators.stencil.linear import Operator, Transfer
 from fdloc.operators.stencil.places import node_places
@@ -210,6 +212,9 @@ class StencilSystem:
 
     def places(self, u: Block, delta: float) -> Places:
         return node_places(self, self.grid, self.subdomain, u, delta)
+
+    def point_rule(self) -> PointRule:
+        return GaussPoints(self.grid, self.subdomain, self.free)
 
     def rows(self) -> tuple[Any, Any]:
         return matrix_rows(self.grid, self.free, self.unknowns)

@@ -1,9 +1,9 @@
 """An evolution on a problem's own elements, within `tol` of the discrete problem."""
 
 import cmath
+import copy
 import logging
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,19 +11,22 @@ import numpy as np
 from fdloc import margins
 from fdloc.fields.protocol import Fields
 from fdloc.fields.spreads import spread
-from fdloc.linalg.pencil import dots
 from fdloc.operators.discretization import Discretization
 from fdloc.operators.selection import discretize
+from fdloc.problem.problem import frozen
 from fdloc.results.evolution import Evolution
 from fdloc.results.measurements import density_quadrature
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Block
 from fdloc.runtime.errors import ConvergenceError
+from fdloc.solvers.dynamics.balance import Balance, Integrals, integrals
 from fdloc.solvers.dynamics.dispersion import Dispersion
-from fdloc.solvers.dynamics.initial import Start, start_of
+from fdloc.solvers.dynamics.forcing import Forcing
+from fdloc.solvers.dynamics.initial import Parts, Start, start_of
 from fdloc.solvers.dynamics.packet import Packet, Task
+from fdloc.solvers.dynamics.release import require_kept
 from fdloc.solvers.dynamics.run import Frame, Request, run
-from fdloc.solvers.dynamics.steppers import Adams, Linear, Stepper, cubic
+from fdloc.solvers.dynamics.steppers import Adams, Linear, Stepper
 
 logger = logging.getLogger(__name__)
 
@@ -36,6 +39,7 @@ class _Care(NamedTuple):
 
 
 _ATTEMPTS = (_Care(0.05, 1.0), _Care(0.3, 0.03), _Care(1.0, 1e-3))
+_RESERVE = 0.1  # of the steps' share of `tol`: for the steps across a drive's unforeseen jumps
 
 
 class _Drift(ConvergenceError):
@@ -44,53 +48,32 @@ class _Drift(ConvergenceError):
 
 def on_elements(request: Request) -> Evolution:
     """Evolve at the resolution of the request's problem. Collective."""
-    discretization = discretize(request.problem)
+    problem = request.problem
+    drive = request.drive
+    if drive is not None:
+        request = request._replace(drive=drive.for_problem(problem))
+        if not drive.traceable and problem.box is not None:  # the loss may need the global mesh
+            problem = copy.copy(problem)
+            problem.backend = "firedrake"
+    discretization = discretize(problem)
     start = start_of(discretization, request.initial, "initial")
-    for care in _ATTEMPTS[:-1]:
+
+    def attempt(care: _Care) -> Evolution:
         try:
             return run(request, _ElementMotion(request, discretization, start, care))
+        finally:
+            if drive is not None:
+                drive.set_clock(0.0)
+
+    for care in _ATTEMPTS[:-1]:
+        try:
+            return attempt(care)
         except _Drift as drift:
             logger.info("%s; starting again with more care", drift)
     try:
-        return run(request, _ElementMotion(request, discretization, start, _ATTEMPTS[-1]))
+        return attempt(_ATTEMPTS[-1])
     except _Drift as drift:
         raise ConvergenceError(str(drift), drift.result) from None
-
-
-class _Integrals(NamedTuple):
-    """‖u‖, a(u, u) and ∫|u|⁴. The last is left at zero for δ = 0."""
-
-    norm: float
-    quadratic: float
-    quartic: float
-
-
-def _integrals(packet: Packet, delta: float) -> _Integrals:
-    """The integrals of the packet's function, equal on all ranks."""
-    system = packet.system
-    u = packet.u
-    stiffness_image, mass_image = system.apply(u)
-    norm = math.sqrt(dots(system, u, mass_image).sum())
-    quadratic = dots(system, u, stiffness_image).sum()
-    quartic = dots(system, u, cubic(system, u)).sum() if delta else 0.0
-    return packet.comm.bcast(_Integrals(norm, quadratic, quartic))
-
-
-def _drift(packet: Packet, delta: float, first: _Integrals, now: _Integrals) -> float:
-    """The relative change of the norm, or with δ ≠ 0 that of the energy if it is larger."""
-    norm_drift = abs(now.norm / first.norm - 1)
-    if not delta:
-        return norm_drift
-    mass = now.norm**2
-    linear_energy = now.quadratic / mass
-    # The scale of negative energies leaves out an offset of V, so the change must leave it out too.
-    offset = min(linear_energy, 0.0)
-    quadratic_change = now.quadratic - first.quadratic - offset * (mass - first.norm**2)
-    change = abs(quadratic_change / 2 + delta * (now.quartic - first.quartic) / 4)
-    rounding = 1e-15 * mass * (packet.generator.recurrence.radius + abs(offset))
-    linear_scale = float(packet.discretization.scale(linear_energy))
-    scale = mass * linear_scale / 2 + abs(delta) * now.quartic / 4
-    return max(norm_drift, (change - rounding) / scale)
 
 
 def _focus(packet: Packet, delta: float) -> float:
@@ -107,34 +90,47 @@ def _turned(u: Block, angle: float) -> Block:
     return np.array([[turn.real, -turn.imag], [turn.imag, turn.real]]) @ u
 
 
-class _Course(NamedTuple):
-    """A packet under way.
+class _Leg(NamedTuple):
+    """A packet on its way from one time up to the next break of a drive, if there is one.
 
     Attributes
     ----------
-    frequency
-        The packet's mean frequency at the start. The steps are taken in a frame that turns so.
-    first
-        The integrals at the start.
+    balance
+        It also has the frequency of the frame in which the steps are taken.
     collapse
         The `_focus` that ends the run.
+    earlier_drift
+        The sum of the drifts on the legs before.
     """
 
+    start: float
+    end: float
     packet: Packet
     stepper: Stepper
-    frequency: float
-    first: _Integrals
+    forcing: Forcing | None
+    balance: Balance
     collapse: float
+    earlier_drift: float
+
+    @property
+    def u(self) -> Block:
+        """The packet's function in the frame at rest."""
+        return _turned(self.packet.u, -self.balance.frequency * (self.packet.time - self.start))
 
 
 class _ElementMotion:
-    """One attempt, as a `Motion`."""
+    """One attempt, as a `Motion`.
+
+    After a jump or a kink of the potential, the steps start afresh with the matrix A of that time.
+    """
 
     def __init__(
         self, request: Request, discretization: Discretization, start: Start, care: _Care
     ) -> None:
         self.problem = discretization.problem
-        self.method = "adams" if request.delta else "chebyshev"
+        self.method = "chebyshev" if not request.delta and request.drive is None else "adams"
+        if request.drive is not None:  # the result's potential is that of t = 0
+            self.problem = frozen(self.problem)
         self._request = request
         self._discretization = discretization
         self._start = start
@@ -142,19 +138,18 @@ class _ElementMotion:
         self._task = Task(request.delta, request.tol, float(request.times[-1]))
         self._quadrature = density_quadrature(self.problem)
         self._dispersion = Dispersion(self._task)
-        self._time = 0.0
+        self._leg: _Leg | None = None
 
     def frame_at(self, time: float, with_state: bool) -> Frame:
-        delta, tol, _ = self._task
-        course = self._course
-        packet = course.packet
-        for stop in self._dispersion.stops(packet, self._time, time):
-            self._advance(stop)
-        now = _integrals(packet, delta)
-        drift = _drift(packet, delta, course.first, now)
-        if not drift <= tol:
-            raise _Drift(f"the norm or the energy drifts by {drift:.1e}, which misses tol={tol:g}")
-        return self._frame(packet, _turned(packet.u, -course.frequency * time), now)
+        if self._leg is None:  # which is set up within `run`, so that its errors get a result
+            self._leg = self._first_leg()
+        while self._leg.end < time:
+            self._advance(self._leg, self._leg.end)
+            self._leg = self._following(self._leg)
+        self._advance(self._leg, time)
+        now = integrals(self._leg.packet, self._task.delta)
+        self._checked_drift(self._leg, now)
+        return self._frame(self._leg, now)
 
     def parameters(self, time: float) -> dict[str, Any]:
         mesh_error = math.hypot(self._start.misfit, self._dispersion.error(time))
@@ -164,51 +159,107 @@ class _ElementMotion:
     def no_fields(self) -> Fields:
         return self._discretization.no_fields()
 
-    @cached_property
-    def _course(self) -> _Course:
-        """The packet and its steps. They are set up within `run`, which gives errors a result."""
-        delta, tol, duration = self._task
-        care = self._care
-        packet = Packet(
-            self._discretization, self._start.parts, self._task, care.spectrum_margin, self._pulse
-        )
-        first = _integrals(packet, delta)
-        frequency = (first.quadratic + delta * first.quartic) / first.norm**2
-        collapse = max(margins.COLLAPSE_GROWTH * _focus(packet, delta), margins.COLLAPSE)
-        stepper: Stepper = Linear(packet, frequency)
-        if delta and duration:
-            stepper = Adams(packet, frequency, delta, care.step_share * tol / duration)
+    def _first_leg(self) -> _Leg:
+        packet = self._packet(self._start.parts, 0.0)
+        if self._start.is_released:
+            require_kept(self.problem.domain, self._start.parts, self._fields(packet, packet.u))
+        collapse = max(margins.COLLAPSE_GROWTH * _focus(packet, self._task.delta), margins.COLLAPSE)
         self._dispersion.watch(packet, 0.0)
-        return _Course(packet, stepper, frequency, first, collapse)
+        return self._leg_of(packet, collapse, 0.0)
 
-    def _advance(self, time: float) -> None:
-        """Step up to a time."""
-        course = self._course
-        while self._time < time:
-            left = time - self._time
-            passed = course.stepper.step(left)
-            self._time = time if passed == left else self._time + passed
-            if _focus(course.packet, self._task.delta) > course.collapse:
-                raise ConvergenceError(
-                    f"the packet collapses at t = {self._time:.6g}: its peak is as narrow "
-                    "as the mesh; weaken the attraction, or refine to follow it further"
-                )
-            self._dispersion.watch(course.packet, self._time)
+    def _following(self, leg: _Leg) -> _Leg:
+        """The leg after one that has reached its end."""
+        delta, tol, _ = self._task
+        before = integrals(leg.packet, delta)
+        drift = self._checked_drift(leg, before)
+        state = self._fields(leg.packet, leg.u)
+        packet = self._packet([state.chosen([0]), state.chosen([1])], leg.end)
+        lost = abs((packet.norm(packet.u) / before.norm) ** 2 - 1)
+        if lost > max(tol**2, 1e-12):  # below which the masses differ by rounding
+            raise ValueError(
+                f"at t = {leg.end:.6g} the potential raises a hard wall where {lost:.1e} of the "
+                "packet's mass lies; give that wall a finite height"
+            )
+        return self._leg_of(packet, leg.collapse, drift)
 
-    def _frame(self, packet: Packet, u: Block, integrals: _Integrals) -> Frame:
-        """The state u on the packet's system, with its observables."""
+    def _packet(self, parts: Parts, time: float) -> Packet:
+        """A function at the start of a leg, with the operators of that leg."""
         discretization = self._discretization
-        system = packet.system
+        drive = self._request.drive
+        if drive is not None and drive.moves and self._task.duration:
+            timeline = drive.timeline
+            drive.set_clock(timeline.inside(time, time, timeline.next_break(time)))
+            discretization = discretize(discretization.problem)
+        margin = self._care.spectrum_margin
+        packet = Packet(discretization, parts, self._task, margin, self._pulse, drive is not None)
+        packet.time = time
+        return packet
+
+    def _leg_of(self, packet: Packet, collapse: float, earlier_drift: float) -> _Leg:
+        """The leg that starts with a packet."""
+        delta, tol, duration = self._task
+        drive = self._request.drive
+        balance = Balance(packet, delta)
+        allowed = self._care.step_share * tol
+        forcing = None
+        stepper: Stepper = Linear(packet, balance.frequency)
+        if drive is not None and duration:
+            forcing = Forcing(packet, drive, packet.time)
+            reserve = _RESERVE * allowed * (min(forcing.end, duration) - packet.time) / duration
+            stepper = Adams(packet, balance.frequency, delta, allowed / duration, forcing, reserve)
+            balance.record(0.0, stepper)
+        elif delta and duration:
+            stepper = Adams(packet, balance.frequency, delta, allowed / duration)
+        end = math.inf if forcing is None else forcing.end
+        return _Leg(packet.time, end, packet, stepper, forcing, balance, collapse, earlier_drift)
+
+    def _advance(self, leg: _Leg, time: float) -> None:
+        """Step up to a time within a leg."""
+        packet = leg.packet
+        for stop in self._dispersion.stops(packet, packet.time, time):
+            while packet.time < stop:
+                left = stop - packet.time
+                passed = leg.stepper.step(left)
+                packet.time = stop if passed == left else packet.time + passed
+                if packet.is_driven and isinstance(leg.stepper, Adams):
+                    leg.balance.record(passed, leg.stepper)
+                if _focus(packet, self._task.delta) > leg.collapse:
+                    raise ConvergenceError(
+                        f"the packet collapses at t = {packet.time:.6g}: its peak is as narrow "
+                        "as the mesh; weaken the attraction, or refine to follow it further"
+                    )
+                self._dispersion.watch(packet, packet.time)
+
+    def _checked_drift(self, leg: _Leg, now: Integrals) -> float:
+        """The drift of the run so far, which must be within the tolerance."""
+        tol = self._task.tol
+        drift = leg.earlier_drift + leg.balance.drift(now)
+        if not drift <= tol:
+            raise _Drift(f"the norm or the energy drifts by {drift:.1e}, which misses tol={tol:g}")
+        return drift
+
+    def _frame(self, leg: _Leg, now: Integrals) -> Frame:
+        """The packet's state with its observables."""
+        packet = leg.packet
+        discretization = packet.discretization
+        unknowns = packet.system.unknowns
         if self._request.keep_states and discretization.subdomain is not None:
             count = len(self._request.times)
-            size = 16 * system.unknowns * count
+            size = 16 * unknowns * count
             memory.require(size, f"keeping {count:,} states", "pass keep_states=False")
-        state = discretization.common(system.fields(u))
+        state = self._fields(packet, leg.u)
         centre, variances = spread(self._quadrature, state)
-        energy = integrals.quadratic / 2 + self._task.delta * integrals.quartic / 4
-        on_window = system.unknowns < discretization.problem.unknowns
-        return Frame(state, integrals.norm, energy, centre, variances, on_window)
+        energy = now.quadratic / 2 + self._task.delta * now.quartic / 4
+        if leg.forcing is not None:
+            energy += leg.forcing.added_energy(packet.u, packet.time) / 2
+        on_window = unknowns < discretization.problem.unknowns
+        return Frame(state, now.norm, energy, centre, variances, on_window)
+
+    def _fields(self, packet: Packet, u: Block) -> Fields:
+        """A complex function on the packet's system, as results hold it."""
+        return packet.discretization.common(packet.system.fields(u))
 
     def _pulse(self) -> None:
         self._request.check_interrupt()
-        logger.debug("t = %.4g of %.4g", self._time, self._task.duration)
+        time = 0.0 if self._leg is None else self._leg.packet.time
+        logger.debug("t = %.4g of %.4g", time, self._task.duration)

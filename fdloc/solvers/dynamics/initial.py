@@ -14,9 +14,8 @@ from fdloc.fields.protocol import Fields
 from fdloc.operators.discretization import Discretization
 from fdloc.operators.system import System
 from fdloc.results.base import Result
-from fdloc.results.evolution import Evolution
-from fdloc.results.result import fields_of
 from fdloc.runtime.arrays import Block
+from fdloc.solvers.dynamics import release
 
 Parts = list[Fields | None]
 """A function each for the real and the imaginary part, or None for zero."""
@@ -30,10 +29,14 @@ more. A step has less as soon as it is two cells wide.
 
 
 class Start(NamedTuple):
-    """A complex function on the nodes, and its relative L² distance from what the user gave."""
+    """A complex function on the nodes, and its relative L² distance from what the user gave.
+
+    `is_released` says that it comes from a result on another box.
+    """
 
     parts: Parts
     misfit: float
+    is_released: bool = False
 
 
 def start_of(discretization: Discretization, given: Any, name: str) -> Start:
@@ -44,8 +47,16 @@ def start_of(discretization: Discretization, given: Any, name: str) -> Start:
     domain = discretization.domain
     if is_formula(given):
         given = given, 0
+    is_released = False
     if isinstance(given, Result):
-        parts = _of_result(domain, given, name)
+        try:
+            parts = _of_result(domain, given, name)
+        except interpolants.OtherDomain:
+            is_released = True
+        if is_released:
+            parts = release.extended(given, domain, name)
+        if len(parts) == 1:
+            parts.append(Interpolant(None))
     elif isinstance(given, tuple | list) and any(map(is_formula, given)):
         if len(given) != 2:
             raise ValueError(f"{name} must be one formula or a pair, got {len(given)} of them")
@@ -57,7 +68,7 @@ def start_of(discretization: Discretization, given: Any, name: str) -> Start:
     misfit = domain.comm.bcast(misfits.relative([part.misfit for part in parts]))
     if not misfit < _ALIASED:
         raise ValueError(_too_fast(domain, misfit, name))
-    return Start([part.fields for part in parts], misfit)
+    return Start([part.fields for part in parts], misfit, is_released)
 
 
 def complex_parts(discretization: Discretization, given: Any, name: str) -> Parts:
@@ -77,22 +88,12 @@ def as_rows(system: System, parts: Parts, name: str) -> Block:
 
 
 def _of_result(domain: Domain, result: Result, name: str) -> list[Interpolant]:
-    """The real and the imaginary part of an evolution's last state, or another result's first."""
-    fields = fields_of(result)
-    if not len(fields):
-        raise ValueError(f"{name} is a result that holds no state")
-
-    def carried(number: int) -> Interpolant:
-        return interpolants.of_function(domain, fields.chosen([number]), result.problem.domain)
-
-    try:
-        if isinstance(result, Evolution):
-            return [carried(len(fields) - 2), carried(len(fields) - 1)]
-        return [carried(0), Interpolant(None)]
-    except interpolants.OtherDomain:
-        raise ValueError(
-            f"{name} belongs to {result.problem}, which lies on another box or mesh"
-        ) from None
+    """The one or two parts of the state of a result on the same ε-cells or mesh."""
+    fields = release.state_of(result, name)
+    source = result.problem.domain
+    return [
+        interpolants.of_function(domain, fields.chosen([k]), source) for k in range(len(fields))
+    ]
 
 
 def _of_formula(discretization: Discretization, given: Any, name: str) -> Interpolant:

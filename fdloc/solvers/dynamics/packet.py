@@ -33,6 +33,7 @@ _LEAST_CELLS_SOFTENED = {1: 192, 2: 96, 3: 48}  # by dimension, as a wider windo
 _MOST_TERMS = 1e10
 _MOST_WORK = 1e15
 _MOST_TERMS_FOR_WALLS = 1e8  # if only walls call for them, which +inf would spare
+_HEADROOM = 1.3  # by which the bound for a drive is raised beyond what the drive has reached
 _TERMS_PER_TURN = 100  # about those of the Adams steps in which δ|u|²/ρ turns the phase by 1
 
 
@@ -76,12 +77,15 @@ def _placed(discretization: Discretization, parts: Parts, share: float, name: st
 class Packet:
     """A complex function at one time. All that is not a plain attribute is collective.
 
-    `margin` and `pulse` go to each `Generator`.
+    `margin` and `pulse` go to each `Generator`. `is_driven` says that a drive will change the
+    function's energies.
 
     Attributes
     ----------
     rows
         The function's two rows, and then those of other complex vectors that are to move with it.
+    time
+        That of the function. Whoever takes the steps moves it on.
     epoch
         Counts the changes of the system and its generator.
     caution
@@ -95,17 +99,22 @@ class Packet:
         task: Task,
         margin: float,
         pulse: Callable[[], None],
+        is_driven: bool = False,
     ) -> None:
         self.discretization = discretization
         self.comm = discretization.comm
         self.epoch = 0
-        self.is_driven = False
+        self.time = 0.0
+        self.is_driven = is_driven
         self._task = task
         self._margin = margin
         self._pulse = pulse
         self.caution = 1.0
         share = 1e-3 * self._share(task.duration)
         self._window, self.system, self.rows, _ = _placed(discretization, parts, share, "initial")
+        self._swing = 0.0  # a bound for |V(t) − V₀ − iW(t)|/ρ
+        if is_driven:  # a bound that starts at zero would have to be raised in each early step
+            self._swing = 0.01 * self.comm.bcast(discretization.kinetic_top())
         self._prepare()
         self._require_reachable_end()
 
@@ -128,6 +137,12 @@ class Packet:
         """The L² norm of a complex vector."""
         return softening.norm(self.discretization, self.system, x)
 
+    def mass_solve(self, x: Block) -> Block:
+        """M⁻¹x."""
+        if self._mass_solver is None:
+            self._mass_solver = self.system.mass_solver(0.0)
+        return self._mass_solver(x)
+
     def peak(self, x: Block, power: float) -> float:
         """The largest |x|² at a node, times a power of the volume that the node stands for."""
         volumes = self.system.lumped_mass / self.discretization.weight.usual
@@ -139,6 +154,18 @@ class Packet:
         if not self._task.delta:
             return 0.0
         return abs(self._task.delta) * self.peak(x, 0) / self.discretization.weight.least
+
+    def allow_for(self, size: float) -> bool:
+        """Be ready for a drive with |V − V₀ − iW|/ρ up to `size`. True if that changed a bound."""
+        if size <= self._swing:
+            return False
+        self._swing = _HEADROOM * size
+        if self._softening.cutoff is not None:  # whose filter must spare the energies now in reach
+            images = self._images()
+            self._prepare()
+            if len(images):
+                self.rows[2:] = self.generator.solve(images)
+        return True
 
     def longest_step(self) -> float:
         """The time that one expansion should span at most."""
@@ -215,15 +242,21 @@ class Packet:
 
     def _speeds(self) -> Array:
         """The fine cells that a wave can cross in a unit of time, along each axis."""
-        return self._speed_limit.with_interaction(self.interaction_energy(self.u))
+        # A drive may raise V in one place and lower it in another.
+        further_range = self.interaction_energy(self.u) + 2 * self._swing
+        return self._speed_limit.with_interaction(further_range)
+
+    def _images(self) -> Block:
+        """B times the further rows. Those are B⁻¹ times something, and B may be about to change."""
+        further = self.rows[2:]
+        return self.generator.weighted(further) if len(further) else further
 
     def _move(self, window: Window) -> None:
         """Carry all rows over to another window."""
         assert self._window is not None
         count = len(self.rows)
         old_cutoff = self._softening.cutoff
-        # The further rows are B⁻¹ times something, and the new window may have another B.
-        images = self.generator.weighted(self.rows[2:]) if count > 2 else self.rows[2:]
+        images = self._images()
         fields: Any = self.system.fields(np.vstack([self.rows, images]))
         del self._softening  # so that its memory is free for the next
         self._window = self._window.moved(window, count)
@@ -238,8 +271,15 @@ class Packet:
         """Choose the generator for a new system, and bound the speed of its waves."""
         self.epoch += 1
         self._softening, self.rows[:2] = softening.softened(
-            self.discretization, self.system, self.u, self._task.tol / 4, self._margin, self._pulse
+            self.discretization,
+            self.system,
+            self.u,
+            self._task.tol / 4,
+            self._margin,
+            self._pulse,
+            self._swing,
         )
+        self._mass_solver = self.generator.solve if self._softening.cutoff is None else None
         window = self._cut_window()
         if window is not None:
             self._speed_limit = window.speed_limit(self._softening.height)

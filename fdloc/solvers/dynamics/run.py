@@ -1,7 +1,7 @@
 """The loop over an evolution's times, which is the same whatever moves the packet."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from fdloc.problem.problem import Problem
 from fdloc.results.evolution import Evolution
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.errors import ConvergenceError
+
+if TYPE_CHECKING:  # which imports Firedrake
+    from fdloc.solvers.dynamics.drive import Drive
 
 
 class Request(NamedTuple):
@@ -31,7 +34,7 @@ class Request(NamedTuple):
     delta: float
     tol: float
     keep_states: bool
-    drive: Any
+    drive: "Drive | None"
     check_interrupt: Callable[[], None]
 
 
@@ -87,7 +90,9 @@ def _result(request: Request, motion: Motion, frames: list[Frame], converged: bo
     states = [frame.state for frame in frames if frame.state is not None]
     errors = [frame.error for frame in frames if frame.error is not None]
     shape = len(frames), motion.problem.dim
-    parameters = {"delta": request.delta, "tol": request.tol}
+    parameters: dict[str, Any] = {"delta": request.delta, "tol": request.tol}
+    if request.drive is not None:
+        parameters |= request.drive.description
     parameters |= motion.parameters(float(times.max(initial=0)))
     return Evolution(
         problem=motion.problem,

@@ -70,15 +70,16 @@ def softened(
     negligible: float,
     margin: float,
     pulse: Callable[[], None],
+    swing: float = 0.0,
 ) -> tuple[Softening, Block]:
     """The cheapest generator for u, and u less at most a `negligible` share in the walls.
 
-    `margin` and `pulse` go to the `Generator`. Collective.
+    `margin` and `pulse` go to the `Generator`. `swing` bounds a drive's change of V/ρ. Collective.
     """
     comm = discretization.comm
     plain = Generator(system, math.inf, margin, pulse)
     kinetic, top = comm.bcast((discretization.kinetic_top(), plain.top))
-    cutoff = 1.5 * kinetic
+    cutoff = 1.5 * (kinetic + 2 * swing)
     share = 0.0
     while worth_softening(system, top, cutoff):
         generator = Generator(system, _KNEE * cutoff, 0.0, pulse)
