@@ -3,7 +3,8 @@
 A state is a `Fields` with one real function, or with a real and an imaginary part.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from dataclasses import fields
 from typing import Any
 
@@ -16,18 +17,11 @@ from fdloc.fields.observables import Observables, integral, observe
 from fdloc.fields.protocol import Fields
 from fdloc.fields.quadrature import quadrature_on
 from fdloc.fields.quadrature.slab import Quadrature, Slab
+from fdloc.problem.matrix_diffusion import has_matrix_diffusion
 from fdloc.problem.problem import Problem, frozen
 from fdloc.problem.terms.term import Term
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import together
-
-# What the coefficient multiplies in a term's form, taken at u = v. This spares these terms the
-# global mesh.
-_INTEGRANDS = {
-    "potential": Slab.squares,
-    "diffusion": Slab.gradient_squares,
-    "weight": Slab.squares,
-}
 
 
 def density_quadrature(problem: Problem) -> Quadrature:
@@ -98,12 +92,13 @@ def derivatives(
     problem: Problem, states: Sequence[Fields], eigenvalues: Array, constant: Any
 ) -> Array:
     """u·(∂A − λ∂M)·u for each normalized state, with the constant's axes last. Collective."""
-    from fdloc.problem.derivatives import differentiated
+    from fdloc.problem.derivatives import differentiated, user_form_slopes
     from fdloc.runtime.backend import fd
 
     if not isinstance(constant, fd.Constant):
         raise TypeError(f"constant must be a firedrake.Constant, got {type(constant).__name__}")
-    if any(each.stored for each in problem.terms.coefficients):
+    user_term = problem.terms.user
+    if any(each.stored for each in (*problem.terms.coefficients, user_term) if each is not None):
         raise ValueError(
             "derivatives need the problem's formulas, which a saved result lacks; measure before "
             "saving, or pass the formula's derivative to expectation"
@@ -118,6 +113,12 @@ def derivatives(
             occurs = True
             parts = _term_values(problem, term, slope, states)
             result[:, *component] += parts if term.side == "stiffness" else -eigenvalues * parts
+        if user_term is not None:
+            functions = [to_functions(problem.domain, state)[0] for state in states]
+            slopes = user_form_slopes(problem, functions, constant, component)
+            if slopes is not None:
+                occurs = True
+                result[:, *component] += slopes
     if not occurs:
         raise ValueError(
             "constant occurs in no coefficient of the problem; pass the Constant that a formula "
@@ -128,14 +129,24 @@ def derivatives(
     return result
 
 
+def _product_in(problem: Problem, term: Term) -> Callable[[Slab], Array] | None:
+    """What a scalar V, a or ρ multiplies in its form at u = v. This spares them the global mesh."""
+    if term.name in ("potential", "weight"):
+        return Slab.squares
+    if term.name == "diffusion" and not has_matrix_diffusion(problem):
+        return partial(Slab.gradient_squares, anisotropy=problem.terms.anisotropy)
+    return None
+
+
 def _term_values(
     problem: Problem, term: Term, coefficient: Coefficient, states: Sequence[Fields]
 ) -> Array:
     """A term's form at (u, u) for each state u, with another coefficient. Collective."""
     domain = problem.domain
-    if term.name in _INTEGRANDS:
+    product = _product_in(problem, term)
+    if product is not None:
         quadrature = quadrature_on(domain, coefficient)
-        return np.array([integral(quadrature, u, _INTEGRANDS[term.name]) for u in states])
+        return np.array([integral(quadrature, u, product) for u in states])
     from fdloc.coefficients.on_mesh import MeshCoefficient
     from fdloc.runtime.backend import fd
 
