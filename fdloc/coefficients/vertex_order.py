@@ -14,16 +14,16 @@ from fdloc.fem.domain import Domain
 from fdloc.fem.loose_cells import rule
 from fdloc.runtime.arrays import Array
 
-_RESOLVED = 1e-7
+_RESOLVED = 1e-8
 """The error of the rule that is allowed in the worst fine cell, as a share of the most by which the
-formula varies within one. Over the many cells under a state, such errors largely cancel."""
+formula varies within one. An eigenvalue then depends on the order by less than about 1e-9."""
 
 _ROUNDING = 1e-13  # of the formula's largest modulus
 _SUSPECTS = 256  # ε-cells whose fine cells are examined
 
 
 def depends_on_vertex_order(coefficient: Coefficient, domain: Domain) -> bool:
-    """Whether parts would integrate a portable coefficient otherwise than the fine mesh. Collective.
+    """Whether parts and the fine mesh differ on a portable coefficient. Collective.
 
     The rule is tried on all ε-cells, and then on the fine cells of those where it did worst.
     """

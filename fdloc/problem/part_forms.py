@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fdloc.coefficients.on_parts import PartCoefficient, is_portable, loaded
+from fdloc.coefficients.vertex_order import depends_on_vertex_order
 from fdloc.coefficients.walls import bad_formula
 from fdloc.fem.domain import Domain
 from fdloc.fem.loose_cells import assembly, fill, loose_cells
@@ -28,6 +29,8 @@ def obstacle(domain: Domain, terms: Terms) -> str | None:
     for each in terms.coefficients:
         if not is_portable(each, domain):
             return f"the {each.name} needs more than x, constants and functions on the ε-mesh"
+        if depends_on_vertex_order(each, domain):
+            return f"the quadrature on tetrahedra does not resolve the {each.name}"
     return None
 
 

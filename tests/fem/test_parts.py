@@ -4,6 +4,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
 from scipy import sparse
 
 import fdloc
@@ -130,3 +132,67 @@ def test_samples_and_a_matrix_diffusion_are_carried_over():
     potential = samples + cells * (lambda x: x[0])
     mesh = bent("triangles")
     assert_restricts(fdloc.Problem(potential, 1, domain=mesh, diffusion=diffusion))
+
+
+def slit(length):
+    """Ten squares of triangles in two rows, with a slit of some edges between the rows."""
+    points = np.array([*np.ndindex(6, 3)], float)
+    squares = np.array([[3 * i + j + k for k in (0, 1, 3, 4)] for i, j in np.ndindex(5, 2)])
+    for i in range(2, 1 + length):
+        upper = squares[1::2]
+        upper[upper == 3 * i + 1] = len(points)
+        points = np.vstack([points, points[3 * i + 1]])
+    cells = np.concatenate([squares[:, :3], squares[:, 1:]])
+    return fd.Mesh(plex_from_cell_list(2, cells, points, MPI.COMM_WORLD))
+
+
+@pytest.mark.parametrize("boundary", ["dirichlet", "neumann"])
+def test_the_banks_of_a_slit_stay_apart(boundary):
+    problem = fdloc.Problem(1, 2, domain=slit(3), boundary=boundary)
+    fixed, unconstrained = assert_restricts(problem)
+    assert np.array_equal(fixed, ~unconstrained)
+
+
+def test_a_tag_inside_the_mesh_is_a_wall():
+    mesh = fd.UnitSquareMesh(4, 4)
+    marks = fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0))
+    marks.interpolate(ufl.conditional(abs(fd.SpatialCoordinate(mesh)[0] - 0.5) < 1e-6, 1, 0))
+    problem = fdloc.Problem(1, 2, domain=fd.RelabeledMesh(mesh, [marks], [1]), boundary=[1])
+    fixed, unconstrained = assert_restricts(problem)
+    assert np.array_equal(fixed, ~unconstrained)
+    assert problem.unknowns == 17 * 16
+
+
+def test_what_cannot_be_cut_says_why():
+    def reason(mesh, potential=0, refinements=1):
+        problem = fdloc.Problem(potential, refinements, domain=mesh)
+        return str(obstacle(problem.domain, problem.terms))
+
+    square = fd.UnitSquareMesh(2, 2)
+    quadratic = fd.Function(fd.VectorFunctionSpace(square, "CG", 2))
+    assert "curved" in reason(fd.Mesh(quadratic.interpolate(square.coordinates)))
+    assert "periodic" in reason(fd.PeriodicUnitIntervalMesh(4))
+    assert "needs more" in reason(square, fd.Function(fd.FunctionSpace(square, "CR", 1)))
+    assert "needs more" in reason(square, fd.CellVolume(square))
+
+    cube = fd.UnitCubeMesh(2, 2, 2)
+    wave_number = fd.Constant(1)
+    wave = ufl.sin(wave_number * fd.SpatialCoordinate(cube)[0])
+    assert reason(cube, wave) == "None"
+    wave_number.assign(20)
+    assert "does not resolve" in reason(cube, wave)
+    assert reason(cube, wave, refinements=0) == "None"
+
+
+@pytest.mark.parametrize("kind", ["radial", "radial_hedgehog"])
+def test_a_radial_extrusion_is_refused_with_the_remedy(kind):
+    ring = fd.ExtrudedMesh(fd.CircleManifoldMesh(32), 4, layer_height=0.25, extrusion_type=kind)
+    with pytest.raises(ValueError, match="refinements=0"):
+        fdloc.eigenstates(fdloc.Problem(0, 1, domain=ring), 1)
+
+
+def test_the_size_of_the_fine_mesh_matters_only_once_it_is_needed():
+    problem = fdloc.Problem(0, 5, domain=fd.ExtrudedMesh(fd.UnitIntervalMesh(2000), 200))
+    assert problem.unknowns == (64_000 - 1) * (6400 - 1)
+    with pytest.raises(MemoryError, match="whole of this mesh"):
+        problem.space  # noqa: B018

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import ufl
+from mpi4py import MPI
 
 import fdloc
 from fdloc.fields.grid import Mix
@@ -62,13 +63,13 @@ def on_fine_mesh(result):
     return replace(result, _fields=MeshFields(functions, domain.grid))
 
 
-def posed(kind, degree=1, refinements=2):
+def posed(kind, degree=1, refinements=2, comm=MPI.COMM_WORLD):
     if kind == "tetrahedra":
-        mesh = fd.UnitCubeMesh(3, 3, 3)
+        mesh = fd.UnitCubeMesh(3, 3, 3, comm=comm)
     elif kind == "layers":
-        mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(7), 6)
+        mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(7, comm=comm), 6)
     else:
-        mesh = fd.UnitSquareMesh(7, 6, quadrilateral=kind == "quadrilaterals")
+        mesh = fd.UnitSquareMesh(7, 6, quadrilateral=kind == "quadrilaterals", comm=comm)
     x = mesh.coordinates.dat.data
     x += 0.1 * x * (1 - x) * np.cos(3 * np.roll(x, 1, axis=1))
     return fdloc.Problem(
@@ -152,3 +153,33 @@ def test_parts_of_a_box_give_fields_on_its_grid():
     part = problem.domain.numbering.part(np.arange(10, 20))
     values = values_on_part(part, fields_of(result))
     np.testing.assert_allclose(values, two_states(part.coordinates), atol=1e-13)
+
+
+@pytest.mark.parallel([3])
+def test_parts_do_not_depend_on_the_ranks(tmp_path):
+    path = MPI.COMM_WORLD.bcast(tmp_path / "states.h5")
+    for kind, degree in (("triangles", 3), ("tetrahedra", 1), ("layers", 2)):
+        shared = on_parts(posed(kind, degree))
+        alone = on_parts(posed(kind, degree, comm=MPI.COMM_SELF))
+        assert shared.problem.domain.coarse_mesh.equals(alone.problem.domain.coarse_mesh)
+        np.testing.assert_allclose(shared.centres, alone.centres, rtol=1e-10)
+
+        def measured_function(result):
+            mesh = result.problem.domain.mesh
+            f = fd.Function(fd.FunctionSpace(mesh, "CG", 2))
+            return result.expectation(f.interpolate(fd.SpatialCoordinate(mesh)[0] ** 3))
+
+        np.testing.assert_allclose(measured_function(shared), measured_function(alone), rtol=1e-9)
+        shared.save(path)
+        loaded = fdloc.load(path, MPI.COMM_SELF)
+        for each in (shared, loaded):
+            values = [function.dat.data_ro for function in each.functions]
+            right = two_states(each.problem.domain.fine_mesh.coordinates)
+            np.testing.assert_allclose(values, right, atol=1e-12)
+        mixed = fdloc.overlaps(shared, on_fine_mesh(shared))
+        np.testing.assert_allclose(mixed, fdloc.overlaps(alone, alone), rtol=1e-10)
+        MPI.COMM_WORLD.barrier()
+
+    # A rank may own no cell.
+    problem = fdloc.Problem(0, 2, domain=fd.UnitSquareMesh(1, 1), boundary=[1, 3])
+    assert problem.unknowns == 16
