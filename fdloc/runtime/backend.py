@@ -294,7 +294,8 @@ class SavedCoordinates:
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Put this rank's nodes back for the length of the body. It sends no message."""
-        stored = self._dat._data  # the public accessors exchange halos, and count as writes
+        stored = self._dat._data.view()  # the public accessors exchange halos, and count as writes
+        stored.setflags(write=True)  # which a `RelabeledMesh` forbids
         current = stored.copy()
         halo_valid = self._dat.halo_valid
         stored[:] = self._values
