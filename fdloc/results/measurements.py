@@ -4,8 +4,8 @@ A state is a `Fields` with one real function, or with a real and an imaginary pa
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import numpy as np

@@ -57,7 +57,8 @@ class PetscInverse:
         same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
         self._linear_matrix.copy(self._matrix, same)
         self._matrix.setAttr(UNCONSTRAINED, None)  # which lacks the new term
-        self._matrix.axpy(delta, self._interaction_matrix.petscmat, same)
+        subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN  # a form on facets has more entries
+        self._matrix.axpy(delta, self._interaction_matrix.petscmat, subset)
         self._fix_nodes()
 
     def cycle(self, b: Block) -> Block:

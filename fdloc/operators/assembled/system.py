@@ -19,6 +19,7 @@ from fdloc.linalg.pencil import Pencil, Preconditioner
 from fdloc.linalg.sparse import InterleavedBuffer
 from fdloc.operators import mass_solves
 from fdloc.operators.assembled.levels import Galerkin, MatrixCycle
+from fdloc.operators.assembled.one_pattern import on_one_pattern
 from fdloc.operators.assembled.petsc_inverse import PetscInverse
 from fdloc.operators.assembled.places import CellMedium
 from fdloc.operators.assembled.points import QuadraturePoints
@@ -250,7 +251,8 @@ class AssembledSystem(MatrixSystem):
         stiffness, row_sums = _stiffness(forms, inner)
         mass = submatrix(fd.assemble(forms.mass, mat_type="aij").petscmat, inner, inner)
         comm = self._domain.comm
-        stage = Galerkin([stiffness, mass], lambda: prolongations(space, inner), comm)
+        matrices = on_one_pattern(stiffness, mass, comm)
+        stage = Galerkin(matrices, lambda: prolongations(space, inner), comm)
         lumped_mass = self.integrals()
         element = problem.domain.element
         if element.degree > 1:
