@@ -25,17 +25,24 @@ _MOST_ENTRIES = 1 << 19  # of a batch's matrices
 _PLEX_ORDER = {(1, 1): [0, 1, 3, 2], (1, 1, 1): [0, 2, 6, 4, 1, 5, 7, 3]}  # of a cell's corners
 
 
+def mesh_of_cells(
+    cell: ReferenceCell, points: Array, cells: Array, comm: MPI.Comm, name: str
+) -> Any:
+    """The Firedrake mesh with some cells, which must not be prisms. Collective."""
+    vertices = cells[:, _PLEX_ORDER.get(cell.factors, slice(None))]
+    plex = plex_from_cell_list(cell.dim, vertices, points, comm, f"{name}_topology")
+    return fd.Mesh(plex, reorder=False, comm=comm, name=name)
+
+
 class LooseCells:
     """A `mesh` of `count` separate cells on this rank alone. Arrays have a row for each cell."""
 
     def __init__(self, cell: ReferenceCell, count: int) -> None:
         self.count = count
         base = cell.base
-        corners = base.corners[_PLEX_ORDER.get(base.factors, slice(None))]
-        points = np.tile(corners, (count, 1))
+        points = np.tile(base.corners, (count, 1))
         vertices = np.arange(len(points)).reshape(count, -1)
-        plex = plex_from_cell_list(base.dim, vertices, points, MPI.COMM_SELF)
-        self.mesh = fd.Mesh(plex, reorder=False, comm=MPI.COMM_SELF)
+        self.mesh = mesh_of_cells(base, points, vertices, MPI.COMM_SELF, "loose_cells")
         if cell.extruded:
             self.mesh = fd.ExtrudedMesh(self.mesh, 1)
         self.move(np.broadcast_to(cell.corners, (count, *cell.corners.shape)))

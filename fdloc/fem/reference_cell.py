@@ -57,7 +57,8 @@ class ReferenceCell:
     def entities(self) -> Array:
         """The vertices, edges, faces and the cell itself, each as a row that marks its corners."""
         subsets = [[*itertools.product((0, 1), repeat=dim + 1)][1:] for dim in self.factors]
-        return np.array([reduce(np.kron, each) for each in itertools.product(*subsets)], bool)
+        products = (map(np.array, each) for each in itertools.product(*subsets))
+        return np.array([reduce(np.kron, each) for each in products], bool)
 
     @cached_property
     def entity_dims(self) -> Array:

@@ -198,8 +198,8 @@ class MeshFields(FieldsOnMesh):
         """Function k at the node nearest to each point of the raster, and NaN outside the mesh."""
         return np.append(self.gathered[2][k], np.nan)[self._nearest]
 
-    def checkpoint(self, path: Path) -> None:
-        """Write the mesh and the functions to a new HDF5 file, in Firedrake's format."""
+    def checkpoint(self, path: Path, coarse_mesh: Any = None) -> None:
+        """Write the mesh, the functions and any ε-mesh to a new file, in Firedrake's format."""
         from fdloc.runtime.backend import fd
 
         mesh = self.space.mesh()
@@ -208,6 +208,9 @@ class MeshFields(FieldsOnMesh):
             for k, function in enumerate(self.functions):
                 file.save_function(function, name=f"state_{k + 1}")
             file.set_attr("/", "mesh_name", mesh.name)
+            if coarse_mesh is not None:
+                file.save_mesh(coarse_mesh)
+                file.set_attr("/", "coarse_mesh_name", coarse_mesh.name)
 
     @classmethod
     def restored(
@@ -220,6 +223,14 @@ class MeshFields(FieldsOnMesh):
             mesh = file.load_mesh(file.get_attr("/", "mesh_name"))
             functions = tuple(file.load_function(mesh, f"state_{k + 1}") for k in range(count))
         return cls(functions, grid, None if count else fd.FunctionSpace(mesh, "CG", degree))
+
+
+def restored_coarse_mesh(path: Path, comm: MPI.Comm) -> Any:
+    """The ε-mesh that `MeshFields.checkpoint` wrote."""
+    from fdloc.runtime.backend import fd
+
+    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+        return file.load_mesh(file.get_attr("/", "coarse_mesh_name"))
 
 
 def raster_places(raster: Box, points: Array) -> Array:

@@ -47,7 +47,7 @@ Summands = tuple[tuple[PartPatch, Array], ...]
 class PartFields(FieldsOnMesh):
     """Functions in the space of a domain on a user's mesh, equal on all ranks.
 
-    They need no fine mesh, and only `in_space` sends messages.
+    They need no fine mesh, and only the methods that are called collective send messages.
     """
 
     domain: Domain
@@ -197,6 +197,25 @@ class PartFields(FieldsOnMesh):
         for k, function in enumerate(functions):
             function.dat.data[theirs[owned]] = self.chosen([k]).on(part)[0, own[owned]]
         return MeshFields(functions, self.grid, space)
+
+    def on_own_mesh(self) -> MeshFields:
+        """The functions on a new Firedrake mesh of the fine cells under them. Collective.
+
+        Firedrake makes prisms only by extrusion. So on prisms, and if there are no functions, the
+        result has none and lies on the ε-mesh.
+        """
+        from fdloc.fem.loose_cells import mesh_of_cells
+        from fdloc.runtime.backend import fd
+
+        domain = self.domain
+        cell = domain.coarse_mesh.reference
+        cells = self.support().cells
+        if cell.factors == (2, 1) or not len(cells):
+            return MeshFields((), self.grid, fd.FunctionSpace(domain.mesh, "CG", 1))
+        part = domain.at(1, domain.refinements).numbering.part(cells)
+        name = f"part_of_{domain.mesh.name}"
+        mesh = mesh_of_cells(cell, part.coordinates, part.fine_cells, domain.user_comm, name)
+        return self.in_space(fd.FunctionSpace(mesh, "CG", self.degree))
 
     @cached_property
     def gathered(self) -> tuple[Array, Array, Array]:

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from fdloc.coefficients.coefficient import Coefficient
 from fdloc.coefficients.potential import Potential, PotentialSum, StoredFormula
 from fdloc.fields.grid import GridFields
-from fdloc.fields.mesh import MeshFields
+from fdloc.fields.mesh import MeshFields, restored_coarse_mesh
 from fdloc.fields.protocol import Fields
 from fdloc.geometry.box import Box
 from fdloc.io.stored_fields import gathered, read_parts, read_patches
@@ -185,7 +185,7 @@ def read(path: PathLike, comm: MPI.Comm) -> tuple[Problem, Fields, dict[str, Any
     fields: Fields
     grid = settings["domain"].refined(settings["refinements"])
     if parts is not None:
-        mesh = MeshFields.restored(name, 0, grid, 1, comm).space.mesh()
+        mesh = restored_coarse_mesh(name, comm)
         problem = Problem(**settings | {"domain": mesh})
         fields = parts.fields(problem.domain)
     elif stored is None:

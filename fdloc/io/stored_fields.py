@@ -1,6 +1,6 @@
 """A result's functions in its HDF5 file: patches from a box, and a checkpoint from a mesh.
 
-Functions on parts of a mesh have both: their patches, and a checkpoint of the ε-mesh alone.
+Functions on parts of a mesh have both: their patches, and a checkpoint with the ε-mesh.
 """
 
 import errno
@@ -11,7 +11,7 @@ import resource
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -53,10 +53,7 @@ def gathered(fields: Fields, target: Path, comm: MPI.Comm) -> Gathered:
         image = _checkpoint(fields, target, comm)
         return Gathered(image, partial(_write_points, *fields.gathered))
     if isinstance(fields, PartFields):
-        from fdloc.runtime.backend import fd
-
-        coarse_space = fd.FunctionSpace(fields.domain.mesh, "CG", 1)
-        image = _checkpoint(MeshFields((), fields.grid, coarse_space), target, comm)
+        image = _checkpoint(fields.on_own_mesh(), target, comm, fields.domain.mesh)
         return Gathered(image, partial(_write_parts, fields.compact()))
     return Gathered(io.BytesIO(), partial(_write_patches, fields.on_grid().compact()))
 
@@ -124,19 +121,23 @@ def _write_points(points: Array, cells: Array, values: Array, group: h5py.Group)
     group.update(points=points, cells=cells, values=values)
 
 
-def _checkpoint(fields: MeshFields, target: Path, comm: MPI.Comm) -> io.BytesIO:
+def _checkpoint(
+    fields: MeshFields, target: Path, comm: MPI.Comm, coarse_mesh: Any = None
+) -> io.BytesIO:
     """Firedrake's file of a mesh and its functions, on the first rank. Collective.
 
     PETSc can write it only to a disk, and does not survive a failure. So the room is tried first.
     """
     scratch = comm.bcast(scratch_beside(target))
-    size = _checkpoint_size(fields, comm)
+    size = _checkpoint_size(fields.space.mesh(), fields.functions, comm)
+    if coarse_mesh is not None:
+        size += _checkpoint_size(coarse_mesh, (), comm)
     with together(comm):
         if 0 <= resource.getrlimit(resource.RLIMIT_FSIZE)[0] < size:
             raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
     on_first_rank(comm, lambda: require_room(scratch, size))
     try:
-        fields.checkpoint(scratch)
+        fields.checkpoint(scratch, coarse_mesh)
         with together(comm):
             image = io.BytesIO(scratch.read_bytes() if comm.rank == 0 else b"")
         return image
@@ -145,14 +146,12 @@ def _checkpoint(fields: MeshFields, target: Path, comm: MPI.Comm) -> io.BytesIO:
             scratch.unlink(missing_ok=True)
 
 
-def _checkpoint_size(fields: MeshFields, comm: MPI.Comm) -> int:
+def _checkpoint_size(mesh: Any, functions: Sequence[Any], comm: MPI.Comm) -> int:
     """An upper bound for the bytes that Firedrake writes for a mesh and its functions."""
-    space = fields.space
-    mesh = space.mesh()
     entities = mesh.topology_dm.getChart()[1]  # vertices, edges, faces and cells
-    values = len(fields) * space.node_set.total_size
+    values = sum(each.node_set.total_size for each in functions)
     values += mesh.coordinates.function_space().node_set.total_size * mesh.geometric_dimension
     if mesh.extruded:  # its functions are stored cell by cell
         values *= 2**mesh.geometric_dimension
     size = comm.allreduce(_BYTES_PER_ENTITY * entities + 10 * values)
-    return int(size + _BYTES_PER_MESH + _BYTES_PER_FUNCTION * len(fields))
+    return int(size + _BYTES_PER_MESH + _BYTES_PER_FUNCTION * len(functions))

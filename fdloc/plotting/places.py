@@ -79,17 +79,24 @@ def _on_raster(fields: Fields) -> GridFields:
 def _rastered(fields: FieldsOnMesh) -> GridFields:
     """The values at the nearest nodes, on a raster that resolves the smallest cells if it can.
 
-    Outside the mesh the nearest node lies on the boundary, where the functions vanish.
+    Where no node is as near as one would be inside a cell, the values are zero.
     """
     from fdloc.runtime.backend import nearest_points
 
     points, cells, values = fields.gathered
-    smallest = np.ptp(points[cells], axis=1).max(1).min()
+    corners = points[cells]
+    smallest = np.ptp(corners, axis=1).max(1).min()
     grid = fields.raster
     while max(grid.spacing) > 1.5 * smallest and math.prod(grid.refined(1).cells) <= _SAMPLES:
         grid = grid.refined(1)
-    _, nearest = nearest_points(points, np.stack(np.meshgrid(*grid.nodes(), indexing="ij"), -1))
-    patch = Patch((0,) * grid.dim, values[:, nearest])
+    wanted = np.stack(np.meshgrid(*grid.nodes(), indexing="ij"), -1)
+    distances, nearest = nearest_points(points, wanted)
+    radii = np.linalg.norm(corners - corners.mean(axis=1, keepdims=True), axis=2).max(axis=1)
+    reaches = np.zeros(len(points))
+    np.maximum.at(reaches, cells.ravel(), radii.repeat(cells.shape[1]))
+    # The nearest node may belong to a smaller cell next door.
+    inside = distances <= 1.25 * reaches[nearest]
+    patch = Patch((0,) * grid.dim, np.where(inside, values[:, nearest], 0))
     return GridFields(grid, (False,) * grid.dim, (patch,), units(range(len(fields))))
 
 

@@ -10,6 +10,7 @@ import ufl
 from mpi4py import MPI
 
 import fdloc
+from fdloc.fem.hierarchy import node_coordinates
 from fdloc.fields.grid import Mix
 from fdloc.fields.mesh import MeshFields
 from fdloc.fields.observables import kinetic_energy
@@ -122,6 +123,11 @@ def test_a_loaded_result_is_whole(kind, degree, tmp_path):
     with h5py.File(tmp_path / "states.h5") as file:
         values = file["states/values"][...]
         np.testing.assert_allclose(values, two_states(file["states/points"][...]), atol=2e-3)
+    with fd.CheckpointFile(str(tmp_path / "states.h5"), "r") as file:
+        state = file.load_function(file.load_mesh(file.get_attr("/", "mesh_name")), "state_2")
+    right = two_states(node_coordinates(state.function_space()))[1]
+    np.testing.assert_allclose(state.dat.data_ro, right, atol=1e-12)
+    assert fd.assemble(state**2 * fd.dx) == pytest.approx(fdloc.overlaps(result, result)[1, 1])
     for each in (result, loaded):
         values = [function.dat.data_ro for function in each.functions]
         right = two_states(each.problem.domain.fine_mesh.coordinates)

@@ -56,7 +56,7 @@ class PartSlabs:
         def gradient(k: int) -> Iterator[Array]:
             slopes = [basis_at(space, points, axis) @ nodal[k] for axis in range(cell.dim)]
             for axis in range(cell.dim):
-                yield sum(slope * inverses()[..., j, axis] for j, slope in enumerate(slopes))
+                yield np.sum([each * inverses()[..., j, axis] for j, each in enumerate(slopes)], 0)
 
         return Slab(
             coordinates=[cell.weights(points) @ each for each in corners.T],
