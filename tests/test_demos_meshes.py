@@ -21,7 +21,8 @@ def test_leaky_wire(tmp_path, monkeypatch):
     middles = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values].mean(axis=1)
     potential = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     cells = np.random.default_rng(0).uniform(0, 2, (18, 12))
-    potential.dat.data[potential.cell_node_map().values[:, 0]] = cells[*(2 * middles.T).astype(int)]
+    numbers = (2 * middles.T + 1e-9).astype(int)  # a middle on a face belongs to the upper cell
+    potential.dat.data[potential.cell_node_map().values[:, 0]] = cells[*numbers]
     free = np.setdiff1d(np.arange(space.dim()), fd.DirichletBC(space, 0, 1).nodes)
     bulk = (fd.inner(fd.grad(u), fd.grad(v)) + potential * u * v) * fd.dx - 2 * u * v * fd.ds(2)
     rest, wire, mass = (

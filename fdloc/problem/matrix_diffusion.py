@@ -12,6 +12,8 @@ def has_matrix_diffusion(problem: Problem) -> bool:
         return False
     if problem.box is not None:
         return diffusion.in_ufl.is_matrix
+    if diffusion.portable is not None:  # which spares the global mesh
+        return any(each.ufl_shape for each in diffusion.portable.terms)
     return problem.forms.coefficients[diffusion.name].is_matrix
 
 

@@ -59,6 +59,25 @@ def test_windows_and_local_counts_reach_wells_at_both_kinds_of_wall():
     assert states.eigenvalues == pytest.approx(tensor.lowest(*pencil(values), 4, 0), rel=1e-8)
 
 
+@pytest.mark.parametrize("backend", ["auto", "firedrake"])
+def test_an_extreme_anisotropy_is_solved_too(backend):
+    values = np.random.default_rng(3).uniform(0, 6, (24, 24))
+    expected = tensor.lowest(*pencil(values, anisotropy=(1e-3, 30)), 3, 0)
+    found = eigenstates(rough(values, anisotropy=(1e-3, 30), backend=backend), 3)
+    assert found.eigenvalues == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("factor", [1e-20, 1e20])
+def test_the_continuum_sees_a_kink_in_a_whatever_the_factor(factor):
+    def diffusion(x):
+        return fd.Constant(1 / factor) * (1 + abs(x[0] - 0.31))
+
+    line = VALUES[:, 0]
+    exact = tensor.on_a_line(line, 1, diffusion=lambda x: 1 + abs(x[0] - 0.31), marks=[0.31])
+    problem = Problem(line, diffusion=diffusion, anisotropy=[factor])
+    assert eigenstates(problem, 1, continuum=True, tol=1e-6).eigenvalues == pytest.approx(exact)
+
+
 def test_a_packet_moves_as_the_reference_does():
     problem = rough(refinements=2)
     packet = fdloc.evolve(problem, lambda x: fd.exp(-(x[0] ** 2) / 4 - (x[1] - 6) ** 2 / 2), [0, 1])
