@@ -75,6 +75,7 @@ def _ground_state(parser: ArgumentParser) -> None:
 def _evolve(parser: ArgumentParser) -> None:
     flags.add_problem(parser)
     flags.add_packet(parser, required=True)
+    flags.add_drive(parser)
     solver = flags.add_solver(parser)
     flags.add_tolerance(solver)
     add = solver.add_argument
@@ -106,6 +107,7 @@ def _ensemble(parser: ArgumentParser) -> None:
     add("--draws", type=int, required=True, metavar="N", help="how many seeds, from --seed on")
     add("--delta", type=float, help="compute ground states with this repulsion, or evolve with it")
     flags.add_packet(parser, required=False)
+    flags.add_drive(parser)
     flags.add_density(parser, required=False)
     outputs = flags.add_outputs(parser)
     outputs.add_argument(

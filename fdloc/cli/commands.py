@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import fdloc
 from fdloc.cli import reports
+from fdloc.cli.drives import DRIVE_OPTIONS, driven_problem, driving_of
 from fdloc.cli.inputs import (
     PROBLEM_OPTIONS,
     check_outputs,
@@ -99,8 +100,10 @@ def evolve(arguments: Namespace) -> Report:
     problem = problem_of(arguments, ".pvd")
     times = times_of(arguments)
     initial = initial_of(arguments, problem)
+    driving = driving_of(arguments, problem)
+    problem = driven_problem(arguments, problem, driving)
     start = time.perf_counter()
-    options = given(arguments, "delta", "tol", "continuum")
+    options = given(arguments, "delta", "tol", "continuum") | driving.options
     options["keep_states"] = not arguments.observables_only
     try:
         with _mesh_estimates():
@@ -145,11 +148,11 @@ def ensemble(arguments: Namespace) -> Report:
     with together(MPI.COMM_WORLD):
         options = given(arguments, *PROBLEM_OPTIONS) | coefficients_of(arguments)
         dynamics = _dynamics_of_ensemble(arguments, options)
+    potential = dynamics.pop("potential", partial(potential_of, arguments))
     names = ("count", "below", "near", "delta", "resolution", "tol", "continuum", "certify", "plot")
     options |= dynamics | given(arguments, *names)
     if "energies" not in dynamics:
         options |= given(arguments, "between")
-    potential = partial(potential_of, arguments)
     with _mesh_estimates() as estimates:
         table = fdloc.ensemble(potential, range(first, first + draws), arguments.output, **options)
 
@@ -176,7 +179,9 @@ def _dynamics_of_ensemble(arguments: Namespace, problem_options: dict[str, Any])
     for_states = arguments.between is not None and arguments.resolution is None
     energies = None if for_states else energies_of(arguments)
     if times is None:
-        refuse(arguments, ("initial", *GAUSSIAN_OPTIONS), "needs --times or --until")
+        refuse(
+            arguments, ("initial", *GAUSSIAN_OPTIONS, *DRIVE_OPTIONS), "needs --times or --until"
+        )
     if energies is None:
         refuse(arguments, ("state", "wave"), "needs --energies or --between, and --resolution")
     dynamics: dict[str, Any] = {}
@@ -186,6 +191,9 @@ def _dynamics_of_ensemble(arguments: Namespace, problem_options: dict[str, Any])
     first = Problem(potential_of(arguments), **problem_options, comm=MPI.COMM_SELF)
     if times is not None:
         dynamics |= {"times": times, "initial": initial_of(arguments, first)}
+        driving = driving_of(arguments, first)
+        dynamics |= driving.options
+        dynamics["potential"] = lambda seed: driving.applied_to(potential_of(arguments, seed))
     if energies is not None:
         dynamics |= {"energies": energies, "state": state_of(arguments, first)}
     return dynamics

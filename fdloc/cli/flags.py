@@ -211,6 +211,27 @@ def add_packet(parser: ArgumentParser, required: bool) -> None:
     add("--frames", type=int, metavar="N", help="their number after t = 0 (default: 10)")
 
 
+def add_drive(parser: ArgumentParser) -> None:
+    """Add the flags for a potential that changes with time, and for losses."""
+    add = parser.add_argument_group("a packet's drive and losses").add_argument
+    add("--ramp", type=float, metavar="T", help="raise the potential linearly from 0 in this time")
+    add(
+        "--shake",
+        type=float,
+        nargs=2,
+        metavar=("FORCE", "OMEGA"),
+        help="push along x with FORCE*sin(OMEGA*t), as in the frame of a shaken potential",
+    )
+    add("--loss", metavar="NUMBER|FILE", help="W >= 0, with which the potential becomes V - iW")
+    add("--absorb", type=float, metavar="WIDTH", help="add absorbing layers at the box's faces")
+    add(
+        "--absorb-strength",
+        type=float,
+        metavar="W",
+        help="their loss at the faces (default: suited to --momentum and to WIDTH)",
+    )
+
+
 def add_density(parser: ArgumentParser, required: bool) -> None:
     """Add the flags for a spectral density."""
     group = parser.add_argument_group("a spectral density: of all states, or of one")

@@ -38,6 +38,9 @@ def initial_of(arguments: Namespace, problem: Problem) -> Any:
         height = (2 * np.pi * width**2) ** (-box.dim / 4)
         return height * ufl.exp(-ufl.dot(offset, offset) / (4 * width**2))
 
+    weight = problem.terms.weight.constant
+    if arguments.continuum and weight is not None:  # then this mesh is not the one of the result
+        return _wave(lambda offset: gaussian(offset) / weight**0.5, centre, momentum)
     parts = _wave(gaussian, centre, momentum)
     return _normalized(problem, parts, "the Gaussian of --width and --momentum")
 

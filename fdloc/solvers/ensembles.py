@@ -42,6 +42,8 @@ def ensemble(
     delta: float | None = None,
     initial: Any = None,
     times: Any = None,
+    clock: Any = None,
+    loss: Any = None,
     energies: Any = None,
     resolution: float | None = None,
     state: Any = None,
@@ -87,6 +89,8 @@ def ensemble(
     initial, times
         Evolve this function, with `delta` if given. Each time has a row of its own, and
         `ensemble_average` summarizes the table.
+    clock, loss
+        As for `evolve`, and the same for all draws. `potential` writes the clock into its result.
     energies, resolution, state
         Compute a `spectral_density` with these arguments. Each energy has a row of its own.
     measure
@@ -133,6 +137,8 @@ def ensemble(
         delta=delta,
         initial=initial,
         times=times,
+        clock=clock,
+        loss=loss,
         energies=energies,
         resolution=resolution,
         state=state,
@@ -289,6 +295,20 @@ def _identity(
     """
     seed, stored_checksum = witness(path, first_seed)
     problem = problem_of(seed)
+    with study.driven(problem) as drive:  # in which a clock stands at 0
+        parameters, fingerprints = _problem_identity(problem, seed, stored_checksum, study)
+        if drive is not None:
+            parameters |= dict.fromkeys(drive.description, "given")
+            for name, values in drive.snapshots().items():
+                largest = np.abs(values).max(initial=0, where=np.isfinite(values))
+                fingerprints[name] = fingerprint(values, float(largest) or 1.0)
+    return parameters, fingerprints
+
+
+def _problem_identity(
+    problem: Problem, seed: int, stored_checksum: str | None, study: studies.Study
+) -> tuple[dict[str, Any], dict[str, Fingerprint]]:
+    """The `_identity` that the witness' problem gives as it stands."""
     terms = problem.terms
     box = problem.domain.tiling
     means = {each.name: cell_means(problem, each) for each in terms.coefficients}

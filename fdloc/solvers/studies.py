@@ -1,6 +1,8 @@
 """What an ensemble computes for each draw, and the rows that this gives."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +13,8 @@ from fdloc.runtime import checks
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.errors import ConvergenceError
 from fdloc.solvers.dynamics.density import checked_energies, spectral_density
-from fdloc.solvers.dynamics.evolution import checked_times, evolve
-from fdloc.solvers.dynamics.initial import complex_parts
+from fdloc.solvers.dynamics.evolution import checked_times, driven, evolve
+from fdloc.solvers.dynamics.initial import start_of
 from fdloc.solvers.eigenstates import eigenstates, selection
 from fdloc.solvers.ground_state import ground_state
 
@@ -34,6 +36,8 @@ class Study(NamedTuple):
         The name of the function in `plotting` that draws the summary.
     state
         The function that each draw starts from, if there is one.
+    driven
+        Gives a context with the drive of a problem, which is None without a clock and a loss.
     """
 
     options: dict[str, Any]
@@ -42,6 +46,7 @@ class Study(NamedTuple):
     rows: Callable[[Any], list[list[Any]]]
     figure: str = "ensemble_figure"
     state: Any = None
+    driven: Callable[[Problem], AbstractContextManager[Any]] = lambda _: nullcontext()
 
     def outcome(self, problem: Problem, seed: int) -> tuple[Any, bool]:
         """A draw's result, and whether that met the tolerance."""
@@ -56,7 +61,9 @@ class Study(NamedTuple):
         """The options, and a fingerprint of the state on a problem."""
         if self.state is None:
             return self.options
-        parts = complex_parts(discretize(problem), self.state, "the state")
+        # With continuum=True the state need not be resolved by the problem's own mesh.
+        may_alias = "continuum" in self.options
+        parts = start_of(discretize(problem), self.state, "the state", may_alias).parts
         fingerprints = [_fingerprint(part) for part in parts]
         return self.options | {"the fingerprint of the state": fingerprints}
 
@@ -87,8 +94,9 @@ def chosen(tol: float, continuum: bool, certify: bool, keep_states: bool, **give
     if certify:
         names.add("certify")
 
-    if names & {"initial", "times"}:
-        _check_combination(names, needed={"initial", "times"}, optional={"delta", "continuum"})
+    if names & {"initial", "times", "clock", "loss"}:
+        optional = {"delta", "continuum", "clock", "loss"}
+        _check_combination(names, needed={"initial", "times"}, optional=optional)
         return _packets(tol, bool(continuum), keep_states, **given)
     if names & {"energies", "resolution", "state"}:
         _check_combination(names, needed={"energies", "resolution"}, optional={"state"})
@@ -227,7 +235,14 @@ def _condensates(options: dict[str, Any]) -> Study:
 
 
 def _packets(
-    tol: float, continuum: bool, keep_states: bool, initial: Any, times: Any, delta: float = 0.0
+    tol: float,
+    continuum: bool,
+    keep_states: bool,
+    initial: Any,
+    times: Any,
+    delta: float = 0.0,
+    clock: Any = None,
+    loss: Any = None,
 ) -> Study:
     """The evolution of a wave packet, with a row for each time."""
     options: dict[str, Any] = {
@@ -251,13 +266,16 @@ def _packets(
             tol=tol,
             keep_states=keep_states,
             continuum=continuum,
+            clock=clock,
+            loss=loss,
         )
 
     def rows(run: Any) -> list[list[Any]]:
         values = [run.times, run.norms, run.energies, run.widths, run.centres, run.variances]
         return _indexed_rows(np.column_stack(values), range(len(run)))
 
-    return Study(options, columns, solve, rows, figure="average_figure", state=initial)
+    drive_of = partial(driven, clock=clock, loss=loss, times=checked_times(times))
+    return Study(options, columns, solve, rows, "average_figure", state=initial, driven=drive_of)
 
 
 def _densities(energies: Any, resolution: float, state: Any = None) -> Study:

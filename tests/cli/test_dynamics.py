@@ -102,3 +102,26 @@ def test_an_ensemble_has_norm_one_and_one_warning(tmp_path):
 def test_an_aliased_momentum_is_refused():
     done = run("-m", "fdloc", "evolve", *LINE, "--momentum", 25)
     assert done.returncode == 1 and "--momentum varies too fast" in done.stderr
+
+
+LINE = ["--dim", 1, "--level", 5, "--lengths", 48, "--refinements", 0, "--degree", 5]
+
+
+def test_a_shaken_packet_with_a_ramp_and_a_loss():
+    """V = 2 is uniform, so only the force moves the centre, by 2∫∫F."""
+    flags = ["--alpha", 2, "--beta", 2, "--ramp", 4, "--shake", 0.5, 3, "--loss", 0.25]
+    report = fdloc_json("evolve", *LINE, *flags, "--width", 2, "--times", 1, "--tol", 1e-5)
+    assert report["norms"] == pytest.approx([np.exp(-0.25)], abs=1e-5)
+    shift = (1 - np.sin(3) / 3) / 3
+    assert report["centres"][0] == pytest.approx([24 + shift], abs=1e-4)
+    momentum = (1 - np.cos(3)) / 6
+    energy = 1 / 16 + momentum**2 + 2 / 4 - 0.5 * np.sin(3) * shift
+    assert report["energies"] == pytest.approx([np.exp(-0.5) * energy / 2], abs=1e-4)
+
+
+def test_layers_absorb_the_packets_of_an_ensemble(tmp_path):
+    flags = ["--beta", 1.01, "--ramp", 1, "--width", 2, "--momentum", 2.5, "--absorb", 10]
+    flags += ["--times", 0.5, 12, "--tol", 1e-3, "--draws", 1, "--no-plot"]
+    fdloc_json("ensemble", *LINE, *flags, "-o", tmp_path / "absorbed.csv")
+    early, late = fdloc.read_ensemble(tmp_path / "absorbed.csv")["norm"]
+    assert early > 0.999 and late < 0.01

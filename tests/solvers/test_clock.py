@@ -345,3 +345,33 @@ def test_a_result_keeps_its_drive_and_the_potential_of_the_start(tmp_path):
     assert loaded.parameters["loss"] == "0.5" and "clock" in loaded.parameters
     assert loaded.energies == pytest.approx(run.energies)
     assert run.expectation(run.problem.potential) == pytest.approx(1.25 * run.norms**2)
+
+
+def test_an_ensemble_takes_a_drive_and_resumes_only_with_that_drive(tmp_path):
+    t = fd.Constant(0.0)
+
+    def draw(seed, ramp=1.0):
+        speckle = fdloc.potentials.speckle(1, 4, seed=seed, mean=1, lengths=16, smooth=True)
+        return speckle * (lambda x: ufl.min_value(t / ramp, 1))
+
+    def start(x):
+        return gaussian([x[0] - 8])
+
+    def table(seeds, potential=draw, loss=0.25):
+        options = {"initial": start, "times": [0.5], "clock": t, "tol": 1e-4, "plot": False}
+        path = tmp_path / "ramp.csv"
+        return fdloc.ensemble(potential, seeds, path, loss=loss, comm=MPI.COMM_SELF, **options)
+
+    table(1)
+    t.assign(5)
+    rows = table(2)
+    alone = evolve(Problem(draw(1)), start, 0.5, clock=t, tol=1e-6)
+    assert rows["norm"] == pytest.approx(alone.norms[0] * np.exp(-0.125), rel=1e-4)
+    assert rows["width"][1] == pytest.approx(alone.widths[0], rel=1e-4)
+    with pytest.raises(ValueError, match="course in time"):
+        table(3, potential=lambda seed: draw(seed, ramp=2.0))
+    for other in (0.3, None):
+        with pytest.raises(ValueError, match="cannot resume.*loss"):
+            table(3, loss=other)
+    with pytest.raises(ValueError, match="clock needs initial"):
+        fdloc.ensemble(draw, 1, tmp_path / "states.csv", clock=t)

@@ -17,8 +17,10 @@ from fdloc.coefficients.on_mesh import MeshCoefficient
 from fdloc.coefficients.pointwise import OnGrid, is_pointwise
 from fdloc.coefficients.potential import PotentialSum
 from fdloc.fem.freezing import frozen_formulas
+from fdloc.geometry.box import Box
 from fdloc.operators.point_rule import Sampler
 from fdloc.problem.agreement import agreed_coefficients
+from fdloc.problem.pictures import cell_means
 from fdloc.problem.problem import Problem
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd
@@ -27,6 +29,9 @@ from fdloc.solvers.dynamics.timeline import timeline_of
 
 _ROUNDING = 1e-12  # of the largest loss: how far below zero a formula may fall
 _SURVEYED_POINTS = 2**18  # at which the loss is checked all over a box before a run
+_SNAPSHOTS = 64  # times at which a drive is taken for its fingerprint
+_SNAPSHOT_POINTS = 2**12
+_SKEW = math.sqrt(0.2)  # of their spacing: an offset that puts points on no special place
 
 
 @contextmanager
@@ -104,6 +109,32 @@ class Drive:
         if self.loss is not None:
             description["loss"] = self._loss_text
         return description
+
+    def snapshots(self) -> dict[str, Array]:
+        """Some values of V(t) and W(t) on a box, by which to recognize this drive. Collective."""
+        box = self._problem.domain.tiling
+        knots = self.timeline.knots
+        # The knots crowd where something happens, so that these times also fall on short pulses.
+        places = (np.arange(_SNAPSHOTS) + _SKEW) / _SNAPSHOTS * (len(knots) - 1)
+        times = np.interp(places, range(len(knots)), knots)
+        moving = {}
+        found = {}
+        if self.moves:
+            moving["course in time of the potential"] = self._problem.terms.potential
+        if self.loss is not None and is_pointwise(self.loss):
+            found["loss"] = cell_means(self._problem, self.loss)
+            if self.loss_moves:
+                moving["course in time of the loss"] = self.loss
+        for name, coefficient in moving.items():
+            if not is_pointwise(coefficient):
+                continue
+            grid = OnGrid(coefficient, _spread_over(box, _SNAPSHOT_POINTS))
+            values = []
+            for time in times:
+                with _set_to(self._clock, time):
+                    values.append(grid.values())
+            found[name] = np.array(values)
+        return found
 
     def for_problem(self, problem: Problem) -> "Drive":
         """This drive for its problem at another resolution. Collective."""
@@ -340,13 +371,17 @@ def _surveyed(problem: Problem, loss: Coefficient) -> float:
     if loss.given.cells is not None and not loss.formulas:
         values = loss.given.cells.values
     elif box is not None and is_pointwise(loss):
-        count = round(_SURVEYED_POINTS ** (1 / box.dim))
-        shares = (np.arange(count) + 0.5) / count
-        axes = [start + side * shares for start, side in zip(box.origin, box.lengths, strict=True)]
-        values = OnGrid(loss, axes).values()
+        values = OnGrid(loss, _spread_over(box, _SURVEYED_POINTS)).values()
     with together(problem.comm):
         largest = _checked_loss(values, 0.0, 0.0)
     return largest
+
+
+def _spread_over(box: Box, points: int) -> list[Array]:
+    """The axes of a grid with about so many points, all over a box."""
+    count = round(points ** (1 / box.dim))
+    shares = (np.arange(count) + _SKEW) / count
+    return [start + side * shares for start, side in zip(box.origin, box.lengths, strict=True)]
 
 
 def _checked_loss(values: Array, largest: float, time: float) -> float:

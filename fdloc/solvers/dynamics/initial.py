@@ -39,10 +39,13 @@ class Start(NamedTuple):
     is_released: bool = False
 
 
-def start_of(discretization: Discretization, given: Any, name: str) -> Start:
+def start_of(
+    discretization: Discretization, given: Any, name: str, may_alias: bool = False
+) -> Start:
     """The start that a result, an array, a formula or a pair of formulas stands for. Collective.
 
-    `name` is the argument's name, for errors. A function that the mesh cannot carry is refused.
+    `name` is the argument's name, for errors. A function that the mesh cannot carry is refused,
+    unless it `may_alias`.
     """
     domain = discretization.domain
     if is_formula(given):
@@ -66,7 +69,7 @@ def start_of(discretization: Discretization, given: Any, name: str) -> Start:
         both = interpolants.of_array(domain, given, name)
         return Start([both.chosen([0]), both.chosen([1])], 0.0)
     misfit = domain.comm.bcast(misfits.relative([part.misfit for part in parts]))
-    if not misfit < _ALIASED:
+    if not (misfit < _ALIASED or may_alias):
         raise ValueError(_too_fast(domain, misfit, name))
     return Start([part.fields for part in parts], misfit, is_released)
 
