@@ -29,6 +29,11 @@ WELL_RIM = 0.08
 """A well's first window ends where the envelope falls below this value, and so where a state has
 under 1 % of its peak density. `WINDOW_LIFT` allows for what is cut off."""
 
+RASTER_SCATTER = 1.0
+"""On a mesh, V − τρ may vary inside a cell of the screening's raster. The screening then takes a
+bound for the lowest state of that cell alone, with this multiple of the standard deviation there.
+The cell's kinetic energy is thereby spent twice, so this is a measured margin and no bound."""
+
 FILTER_DAMPING = 50
 """The factor by which the filter damps the states above its energy. They then stay far below
 `FILTER_PEAK`."""

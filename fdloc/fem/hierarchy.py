@@ -9,7 +9,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from fdloc.geometry.box import Box
-from fdloc.linalg.matrices import petsc_rows, submatrix
+from fdloc.linalg.matrices import petsc_rows, scipy_rows, submatrix
 from fdloc.runtime import backend
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd
@@ -165,14 +165,17 @@ def _prolongation(coarse: Any, fine: Any, direct: bool) -> sparse.csr_array:
 def prolongations(space: Any, free: Array) -> list[Any]:
     """The prolongations below a Lagrange space, finest first, between unconstrained values only.
 
-    `free` marks or lists the unconstrained values of the space. A coarse value is constrained if
-    its basis function is not zero at a constrained fine one.
+    `free` marks or lists the unconstrained values of the space.
     """
+    return restricted(whole_prolongations(space), free)
+
+
+def whole_prolongations(space: Any) -> list[Any]:
+    """The prolongations below a Lagrange space, finest first, between all values."""
     hierarchy, level = backend.get_level(space.mesh())
     if hierarchy is None:
         return []
     element = space.ufl_element()
-    comm = space.mesh().comm
     result = []
     components = math.prod(space.value_shape)
     scalar = element.sub_elements[0] if space.value_shape else element
@@ -183,15 +186,25 @@ def prolongations(space: Any, free: Array) -> list[Any]:
             rows = _prolongation(coarse, fine, direct)
             if components > 1:
                 rows = sparse.kron(rows, sparse.eye(components), "csr")
-            owned = components * coarse.dof_dset.size
-            moduli = petsc_rows(abs(rows), owned, comm)
-            reach, constrained = moduli.createVecs()
-            constrained.set(1)
-            constrained.array[free] = 0
-            moduli.multTranspose(constrained, reach)
-            if reach.min()[1] > 0:
-                break  # this level has no unconstrained value
-            coarse_free = reach.array == 0
-            result.append(submatrix(petsc_rows(rows, owned, comm), free, coarse_free))
-            free = coarse_free
+            result.append(petsc_rows(rows, components * coarse.dof_dset.size, space.mesh().comm))
+    return result
+
+
+def restricted(whole: Sequence[Any], free: Array) -> list[Any]:
+    """`whole_prolongations` between unconstrained values only, given the finest level's `free`.
+
+    A coarse value is constrained if its basis function is not zero at a constrained fine one.
+    """
+    result = []
+    for matrix in whole:
+        moduli = petsc_rows(abs(scipy_rows(matrix)), matrix.local_size[1], matrix.comm)
+        reach, constrained = moduli.createVecs()
+        constrained.set(1)
+        constrained.array[free] = 0
+        moduli.multTranspose(constrained, reach)
+        if reach.min()[1] > 0:
+            break  # this level has no unconstrained value
+        coarse_free = reach.array == 0
+        result.append(submatrix(matrix, free, coarse_free))
+        free = coarse_free
     return result

@@ -12,7 +12,6 @@ the mesh, and a window holds the mesh's ε-cells that meet it.
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -167,7 +166,10 @@ class Subdomain(Protocol):
         """How far an energy lies above the bottom of V/ρ. Safety margins are shares of that."""
 
     def tighten(self, energy: float) -> bool:
-        """Draw the bounds of formulas closer below an energy. True if any moved. Collective."""
+        """Draw the screening's bounds closer below an energy. True if any moved. Collective.
+
+        The windows must then be found anew, as a raster may have got smaller cells.
+        """
 
     def decay_across(self, axis: int, energy: float) -> Array:
         """A cautious guess at the logarithm by which a state falls in each layer of the window."""
@@ -178,6 +180,9 @@ class Subdomain(Protocol):
     def fields(self, patches: Iterable[LocalFunctions], mixes: Iterable[Mix]) -> Fields:
         """Functions on the whole domain, as combinations of local ones numbered in order."""
 
+    def replicated(self, fields: Any) -> Fields:
+        """Functions in a form that each rank can cut to its windows alone. Collective."""
+
     def windows_under(self, fields: Any) -> list[Window]:
         """The windows from whose extensions some functions of this resolution were combined."""
 
@@ -186,7 +191,10 @@ class Subdomain(Protocol):
 
 
 def residents_of(whole: Subdomain, fields: Any) -> list[Resident]:
-    """Take apart states that are `mixes` of the functions on the `patches` of some windows."""
+    """Take apart states that are `mixes` of the functions on the `patches` of some windows.
+
+    The states must have the resolution of the subdomain.
+    """
     ends = [0, *itertools.accumulate(len(patch.values) for patch in fields.patches)]
     # Tails that other windows add to a state are no states of their own.
     is_state = np.zeros(ends[-1], bool)
@@ -203,7 +211,7 @@ def residents_of(whole: Subdomain, fields: Any) -> list[Resident]:
     residents = []
     for k, window in enumerate(windows):
         near = directory.meeting(whole.on(window).bounds)
-        own = replace(fields, mixes=states[k])
-        others = replace(fields, mixes=tuple(mix for j in near if j != k for mix in states[j]))
+        own = whole.fields(fields.patches, states[k])
+        others = whole.fields(fields.patches, [mix for j in near if j != k for mix in states[j]])
         residents.append(Resident(window, own, others))
     return residents

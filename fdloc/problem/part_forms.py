@@ -62,6 +62,24 @@ class PartMatrices(NamedTuple):
     fixed: Array
 
 
+class CellTensors(NamedTuple):
+    """What each fine cell of a part adds to `PartMatrices`. `fixed` marks the nodes of walls."""
+
+    stiffness: Array
+    mass: Array
+    row_sums: Array
+    fixed: Array
+
+
+def summed(part: Part, tensors: CellTensors) -> PartMatrices:
+    """The matrices of a part, from the tensors of its fine cells."""
+    fixed = part.dirichlet.copy()
+    if tensors.fixed.any():
+        fixed[part.fine_cells[tensors.fixed]] = True
+    stiffness, mass = _matrices(part, [tensors.stiffness, tensors.mass])
+    return PartMatrices(stiffness, mass, _vector(part, tensors.row_sums), fixed)
+
+
 class PartForms:
     """The terms of a problem that has no `obstacle`, on any part.
 
@@ -84,16 +102,21 @@ class PartForms:
 
     def matrices(self, part: Part) -> PartMatrices:
         """Assemble A and M. Raises on this rank if a formula has a value that is not allowed."""
-        fixed = part.dirichlet | self.walls.of_cell_values(part)
+        return summed(part, self.cell_tensors(part))
+
+    def cell_tensors(self, part: Part) -> CellTensors:
+        """The terms on each fine cell. Raises as `matrices` does."""
+        fixed = self.walls.of_cell_values(part)
         for term in self._terms:
             if term.coefficient.formulas:
                 samples = self.samples(term.name, part)
                 _require_allowed(self.coefficients[term.name], term.positive, samples, part)
                 if term.coefficient is self._terms.potential:
                     fixed |= self.walls.of_samples(part, samples)
-        stiffness, mass, row_sums = self._tensors(part, self._pencil, [*self.coefficients.values()])
-        first, second = _matrices(part, [stiffness, mass])
-        return PartMatrices(first, second, _vector(part, row_sums), fixed)
+        stiffness, mass, third = self._tensors(part, self._pencil, [*self.coefficients.values()])
+        if third.ndim == 2:
+            return CellTensors(stiffness, mass, third, fixed[part.fine_cells])
+        return CellTensors(stiffness + third, mass, third.sum(axis=2), fixed[part.fine_cells])
 
     def interaction(self, part: Part, state: Array) -> sparse.csr_array:
         """The matrix of ∫state²uv."""
@@ -148,8 +171,15 @@ class PartForms:
 
     @cached_property
     def _pencil(self) -> list[Callable[[], Array]]:
+        """The assemblies of A, M and a(1, v), or else of A without V, of M, and of V alone."""
         u = fd.TrialFunction(self._space)
         v = fd.TestFunction(self._space)
+        if self._terms.potential.formulas:  # whose own row sums spare an evaluation
+            forms = {
+                term.name: term.form(u, v, *self.coefficients[term.name].integrand)
+                for term in self._terms
+            }
+            return [assembly(forms[name]) for name in ("diffusion", "weight", "potential")]
         # UFL knows that a function which is constant on each cell has no gradient.
         one = fd.Function(fd.FunctionSpace(self._loose.mesh, "DG", 0))
         one.dat.data[:] = 1
@@ -214,5 +244,12 @@ def _matrices(part: Part, tensors: Sequence[Array]) -> list[sparse.csr_array]:
     nodes = part.fine_cells.astype(np.int32)
     width = nodes.shape[1]
     places = nodes.repeat(width, axis=1).ravel(), np.tile(nodes, width).ravel()
+    # Two matrices go as the real and the imaginary part of one, to sort their pattern only once.
+    entries = tensors[0] if len(tensors) == 1 else tensors[0] + 1j * tensors[1]
     shape = part.size, part.size
-    return [sparse.coo_array((each.ravel(), places), shape).tocsr() for each in tensors]
+    both = sparse.coo_array((entries.ravel(), places), shape).tocsr()
+    parts = both.data.real, both.data.imag
+    return [
+        sparse.csr_array((each.copy(), both.indices, both.indptr), shape)
+        for each in parts[: len(tensors)]
+    ]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from fdloc.geometry.windows import Window, volume
+from fdloc.geometry.windows import Window, meet, volume
 from fdloc.linalg.lobpcg import Lobpcg
 from fdloc.linalg.pencil import Preconditioner, random_block
 from fdloc.localization.routing import BY_COST, Routing
@@ -61,9 +61,26 @@ def find_seeds(
         return []
     found = shared_map(comm, lambda window: _seed(subdomain.on(window)), windows, volumes)
     seeds = [seed for seed in found if seed is not None]
-    if len(seeds) < least:
-        return []
-    return sorted(seeds, key=lambda seed: seed.energy)
+    seeds.sort(key=lambda seed: seed.energy)
+    if not subdomain.is_box:
+        seeds = _without_twins(subdomain, seeds)
+    return seeds if len(seeds) >= least else []
+
+
+def _without_twins(subdomain: Subdomain, seeds: list[Seed]) -> list[Seed]:
+    """The seeds whose ε-cells do not reach the middle of a lower seed's window.
+
+    The cells of a mesh stick out of their windows, so two seeds may have found one state. Any
+    overlap that remains can only lower the first threshold, which the driver then corrects.
+    """
+    kept: list[Seed] = []
+    middles: list[Window] = []
+    for seed in seeds:
+        bounds = subdomain.on(seed.window).bounds
+        if not any(meet(bounds, middle, subdomain.period) for middle in middles):
+            kept.append(seed)
+            middles.append(tuple(own[len(own) // 2 :][:1] for own in seed.window))
+    return kept
 
 
 def upper_bounds(subdomain: Subdomain, seeds: list[Seed], count: int, comm: MPI.Comm) -> Array:

@@ -139,7 +139,7 @@ def localize(whole: Subdomain, occupants: Occupants[P, Answer], comm: MPI.Comm) 
         else:
             progress = _seed(whole, occupants, comm, occupants.begin())
             outcome = _follow(whole, occupants, comm, progress)
-            # Perhaps only the bounds of a formula were too loose.
+            # Perhaps only the screening's bounds were too loose.
             if isinstance(outcome, _Stuck) and whole.tighten(outcome.progress.threshold):
                 progress = _seed(whole, occupants, comm, outcome.progress)
                 outcome = _follow(whole, occupants, comm, progress)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fdloc.fem.hierarchy import prolongations
+from fdloc.fem.hierarchy import restricted, whole_prolongations
 from fdloc.linalg.matrices import scipy_rows, submatrix
 from fdloc.operators.assembled.levels import CYCLES, Galerkin, MatrixCycle
 from fdloc.runtime import backend, checks
@@ -52,6 +52,7 @@ class LocalMultigridPC(fd.PCBase):
         if len(space) > 1 or not families <= {"Lagrange", "Q"}:
             raise ValueError(f"LocalMultigridPC needs one continuous Lagrange space, got {element}")
         self._space, self._places = backend.unrestricted(space)
+        self._whole_prolongations = whole_prolongations(self._space)
         self._free: Any = None
         self.update(pc)
 
@@ -72,7 +73,7 @@ class LocalMultigridPC(fd.PCBase):
         free = abs(scipy_rows(matrix)).sum(axis=1) > self._diagonal
         if comm.allreduce(not np.array_equal(free, self._free)):
             self._free = free
-            self._prolongations = prolongations(self._space, self._places[free])
+            self._prolongations = restricted(self._whole_prolongations, self._places[free])
         finest = Galerkin([submatrix(matrix, free, free)], lambda: self._prolongations, comm)
         self._precondition = MatrixCycle(finest, kind=self._cycle)
         entries = [stage.rows[0].data for stage in finest.stages()]
@@ -86,9 +87,8 @@ class LocalMultigridPC(fd.PCBase):
         everywhere = np.ones(len(self._free), bool)
         rows = submatrix(unconstrained, self._free, everywhere)
         result = [scipy_rows(rows)]
-        for of_unknowns, of_all in zip(
-            self._prolongations, prolongations(self._space, everywhere), strict=False
-        ):
+        levels = zip(self._prolongations, self._whole_prolongations, strict=False)
+        for of_unknowns, of_all in levels:
             rows = of_unknowns.transposeMatMult(rows.matMult(of_all))
             result.append(scipy_rows(rows))
         return result

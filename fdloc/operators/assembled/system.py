@@ -106,10 +106,10 @@ class MatrixSystem(Pencil):
         stage = self._stage.coarser
         if stage is None:
             return None
-        lumped = self._stage.transferred(self.lumped_mass[None], upwards=False)[0]
+        masses = self._stage.transferred(self.lumped_mass[None], upwards=False)[0]
         if self._element.degree > 1:
-            lumped = _lumped(stage.rows[1].data[stage.diagonal], self.lumped_mass, self.comm)
-        return MatrixSystem(stage, lumped, self._element, self._scale)
+            masses = lumped(stage.rows[1].data[stage.diagonal], self.lumped_mass, self.comm)
+        return MatrixSystem(stage, masses, self._element, self._scale)
 
     def single(self) -> None:
         return None
@@ -209,10 +209,20 @@ def reserve_matrices(problem: Problem) -> None:
         )
 
 
-def _lumped(diagonal: Array, integrals: Array, comm: MPI.Comm) -> Array:
+def lumped(diagonal: Array, integrals: Array, comm: MPI.Comm) -> Array:
     """The diagonal of M, scaled to the sum of ∫φᵢ. Those can vanish for a higher degree."""
     volume, trace = total(comm, [integrals.sum(), diagonal.sum()])
     return diagonal * max(volume / trace, 1.0)
+
+
+def trusted_row_sums(rows: Any, row_sums: Array) -> Array:
+    """Row sums from the form a(1, v), as far as they differ from a matrix' own only by rounding.
+
+    On curved cells the two forms may get different quadratures, and then the matrix decides.
+    """
+    rounded = rows.sum(axis=1)
+    bound = _ASSEMBLY_ROUNDING * abs(rows).sum(axis=1)
+    return row_sums.clip(rounded - bound, rounded + bound)
 
 
 def _stiffness(forms: Forms, inner: Array) -> tuple[Any, Array]:
@@ -229,12 +239,9 @@ def _stiffness(forms: Forms, inner: Array) -> tuple[Any, Array]:
     row_sums = over_all_nodes - scipy_rows(submatrix(whole, inner, ~inner)).sum(axis=1)
     matrix = submatrix(whole, inner, inner)
     rows = scipy_rows(matrix)
-    rounded = rows.sum(axis=1)
-    # On curved cells the two forms may get different quadratures, and then the matrix decides.
-    bound = _ASSEMBLY_ROUNDING * abs(rows).sum(axis=1)
-    row_sums = row_sums.clip(rounded - bound, rounded + bound)
+    row_sums = trusted_row_sums(rows, row_sums)
     diagonal = matrix.getDiagonal()
-    diagonal.array[:] += row_sums - rounded
+    diagonal.array[:] += row_sums - rows.sum(axis=1)
     matrix.setDiagonal(diagonal)
     return matrix, row_sums
 
@@ -256,7 +263,7 @@ class AssembledSystem(MatrixSystem):
         lumped_mass = self.integrals()
         element = problem.domain.element
         if element.degree > 1:
-            lumped_mass = _lumped(stage.rows[1].data[stage.diagonal], lumped_mass, comm)
+            lumped_mass = lumped(stage.rows[1].data[stage.diagonal], lumped_mass, comm)
         super().__init__(stage, lumped_mass, element, scale, row_sums)
 
     def integrals(self) -> Array:

@@ -1,21 +1,17 @@
 """The stencil kernels as a `Subdomain`. The protocol describes what has no docstring here."""
 
-import itertools
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from fdloc.fields.grid import GridFields, Patch, units
-from fdloc.geometry.windows import Directory, Window, covering, cut, volume
+from fdloc.fields.grid import GridFields, Patch
+from fdloc.geometry.windows import Window, covering, cut, volume
 from fdloc.operators.stencil.extension import GridExtension, extend
 from fdloc.operators.stencil.subdomain import BoxSubdomain, Face
 from fdloc.operators.stencil.system import StencilSystem
-from fdloc.operators.subdomain import Resident
+from fdloc.operators.subdomain import Resident, residents_of
 from fdloc.runtime.arrays import Array
-
-_TAIL = 0.1  # over the root of the number of states: a smaller weight in a state is only a tail
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,31 +81,15 @@ class StencilSubdomain(BoxSubdomain):
     def extend(self, functions: Patch, values: Array) -> GridExtension:
         return extend(self, functions, values)
 
+    def replicated(self, fields: GridFields) -> GridFields:
+        return fields
+
     def windows_under(self, fields: GridFields) -> list[Window]:
         return [self._window_under(patch) for patch in fields.patches]
 
     def residents(self, fields: GridFields) -> list[Resident]:
         fields = fields.resampled(self.fine, self.element.degree)
-        # Tails that other windows add to a state are no states of their own.
-        is_state = np.zeros(fields.starts[-1], bool)
-        for mix in fields.mixes:
-            is_state[mix.numbers[np.abs(mix.weights) > _TAIL / math.sqrt(len(fields))]] = True
-        patches = []
-        states = []
-        ends = itertools.pairwise(fields.starts)
-        for patch, (first, stop) in zip(fields.patches, ends, strict=True):
-            if is_state[first:stop].any():
-                patches.append(patch)
-                states.append(units(first + np.flatnonzero(is_state[first:stop])))
-        directory = Directory([patch.nodes for patch in patches], self.period)
-        residents = []
-        for k, patch in enumerate(patches):
-            window = self._window_under(patch)
-            near = directory.meeting(self.on(window).nodes)
-            own = replace(fields, mixes=states[k])
-            others = replace(fields, mixes=tuple(mix for j in near if j != k for mix in states[j]))
-            residents.append(Resident(window, own, others))
-        return residents
+        return residents_of(self, fields)
 
     def _window_under(self, patch: Patch) -> Window:
         """The window whose extension has the nodes of a patch, which reach one cell further."""

@@ -112,7 +112,8 @@ class FilledWells:
         masses = (threshold - energies).clip(0) * room
         masses[0] = masses[0] or 1.0  # a tiny δ may be lost in the rounding of λ
         filled = self._whole.fields((seed.patch for seed in seeds), [Mix.of(np.sqrt(masses))])
-        return _Progress(threshold, progress.fields or filled)
+        start = self._whole.replicated(progress.fields) if progress.fields else filled
+        return _Progress(threshold, start)
 
     def occupy(self, progress: _Progress, windows: list[Window], screened: float) -> _Progress:
         given = [*progress.holdings.items(), *((window, [window]) for window in windows)]
