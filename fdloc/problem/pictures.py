@@ -24,7 +24,7 @@ def cell_means(problem: Problem, coefficient: Coefficient | None = None) -> Arra
         formula = coefficient.formula(Element(problem.dim))
         if formula is not None:
             return coefficient.cells + formula.means(problem.domain.refinements)
-    elif _does_without_fine_mesh(problem, coefficient):
+    if _does_without_fine_mesh(problem, coefficient):
         from fdloc.coefficients.on_parts import PartCoefficient
 
         return PartCoefficient(coefficient, problem.domain).tile_means()

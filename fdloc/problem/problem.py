@@ -325,7 +325,7 @@ def formulas_in_ufl(problem: Problem, coefficient: Coefficient) -> tuple[Sequenc
     """
     from fdloc.coefficients.formulas.sampling import stand_in
 
-    if problem.box is not None and coefficient.expressions.traceable:
+    if _needs_only_x(problem, coefficient):
         return coefficient.in_ufl.terms, stand_in(problem.dim)
     if coefficient.portable is not None:
         return coefficient.portable.terms, coefficient.portable.mesh
@@ -368,6 +368,13 @@ def _copied(problem: Problem, **attributes: Any) -> Problem:
     return other
 
 
+def _needs_only_x(problem: Problem, coefficient: Coefficient) -> bool:
+    """Whether some formulas lie on a box, and hold nothing but x and constants."""
+    if problem.box is None:
+        return False
+    return coefficient.expressions.traceable or coefficient.in_ufl.is_plain_matrix
+
+
 def _frozen_coefficient(problem: Problem, coefficient: Coefficient) -> Coefficient:
     """A coefficient with copies of its `Constant`s and `Function`s, or itself if it needs none."""
     if not coefficient.given.symbolic or coefficient.stored:
@@ -375,9 +382,8 @@ def _frozen_coefficient(problem: Problem, coefficient: Coefficient) -> Coefficie
     from fdloc.fem.freezing import copied_inputs, frozen_formulas
 
     expressions, mesh = formulas_in_ufl(problem, coefficient)
-    traceable = problem.box is not None and coefficient.expressions.traceable
     copies = copied_inputs(expressions)
-    if traceable and not copies:
+    if _needs_only_x(problem, coefficient) and not copies:
         return coefficient
     formulas = frozen_formulas(expressions, mesh, copies)
     if len(formulas) == len(coefficient.formulas):  # or else they have been summed

@@ -1,6 +1,7 @@
 """The sum of a box's formulas: in UFL, and traced into programs."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,18 @@ class Expressions:
         """Whether a formula gives a matrix, which only Firedrake's forms can take."""
         return any(term.ufl_shape for term in self.terms)
 
+    @cached_property
+    def is_plain_matrix(self) -> bool:
+        """Whether the sum is a matrix whose entries need nothing but x and constants."""
+        if not self.is_matrix:
+            return False
+        entries = [term[index] for term in self.terms for index in np.ndindex(term.ufl_shape)]
+        try:
+            traced(entries, self._x)
+        except Untraceable:
+            return False
+        return True
+
     @property
     def traceable(self) -> bool:
         """Whether the formulas need nothing but x and constants."""
@@ -93,11 +106,11 @@ class Expressions:
 
     def at(self, x: Any) -> Any:
         """The sum of the formulas on the mesh of another x."""
-        if not self.traceable:
+        if not (self.traceable or self.is_plain_matrix):
             role = f"the {self._name}"
             parts = [scalar_of(each, x, role) for each in self._formulas]
             return summed(parts) if self.is_matrix else balanced_sum(*parts)
-        total = balanced_sum(*self.terms)
+        total = summed(self.terms) if self.is_matrix else balanced_sum(*self.terms)
         if extract_type(total, ufl.classes.Condition):
             x = x + ufl.as_vector(nudge(self._box).tolist())
         return ufl.replace(total, {self._x: x})
