@@ -21,7 +21,7 @@ from fdloc.fem.expressions import Integrand
 from fdloc.fem.fine_mesh import tile_numbers
 from fdloc.fem.loose_cells import LooseCells, evaluation, fill, loose_cells, rule
 from fdloc.fem.parts import Part
-from fdloc.fem.reference_cell import ReferenceCell, determinants
+from fdloc.fem.reference_cell import ReferenceCell
 from fdloc.runtime import backend
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd
@@ -181,9 +181,7 @@ class PartCoefficient:
         if self.formula is None:
             return values[:, 0]
         points, weights = rule(self._reference, degree)
-        if len(self._reference.factors) == 1:  # whose cells are affine images of the reference cell
-            return values @ (weights / weights.sum())
-        sizes = np.abs(determinants(self._reference.jacobians(part.fine_corners, points))).T
+        sizes = self._reference.stretches(part.fine_corners, points).T
         return np.average(values, axis=1, weights=weights * sizes)
 
     def tile_means(self) -> Array:

@@ -1,6 +1,7 @@
 """The shapes of cells, each as a product of simplices."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -90,14 +91,24 @@ class ReferenceCell:
         slopes = self.weights(points[:, None] + np.eye(self.dim)) - self.weights(points[:, None])
         return np.einsum("pjv,cvi->pcij", slopes, corners - corners[:, :1], optimize=True)
 
+    def stretches(self, corners: Array, points: Array) -> Array:
+        """|det ∂x/∂ξ| at some points ξ in the cells with these corners: (points, cells)."""
+        if len(self.factors) == 1:  # whose cells are affine images of the reference cell
+            sizes = np.abs(_determinants(self.jacobians(corners, points[:1])))
+            return np.broadcast_to(sizes, (len(points), len(corners)))
+        if self.dim == 2 and len(points) > len(self.corners):  # where the determinant is linear
+            return self.weights(points) @ self.stretches(corners, self.corners)
+        return np.abs(_determinants(self.jacobians(corners, points)))
+
     def volumes(self, corners: Array) -> Array:
         """The volumes of the cells with these corners."""
-        # Only between three factors is the determinant of a degree that the middle does not serve.
+        # The middle serves as a rule unless the cell is a prism or a hexahedron.
         points = self.corners.mean(axis=0, keepdims=True)
         if self.dim == 3 and len(self.factors) > 1:
             points = points + (self.corners - points) * self._shrinking
-        sizes = np.abs(determinants(self.jacobians(corners, points))).mean(axis=0)
-        return sizes / np.prod([np.prod(range(1, dim + 1)) for dim in self.factors])
+        return self.stretches(corners, points).mean(axis=0) / math.prod(
+            map(math.factorial, self.factors)
+        )
 
     @property
     def _shrinking(self) -> Array:
@@ -105,7 +116,7 @@ class ReferenceCell:
         return np.repeat([(dim + 2) ** -0.5 for dim in self.factors], self.factors)
 
 
-def determinants(matrices: Array) -> Array:
+def _determinants(matrices: Array) -> Array:
     """The determinants of many small matrices. LAPACK takes ten times as long in 1D and 2D."""
     if matrices.shape[-1] == 1:
         return matrices[..., 0, 0]

@@ -11,6 +11,7 @@ from scipy import sparse
 import fdloc
 from fdloc.fem.matching import matched_nodes
 from fdloc.problem.part_forms import PartForms, obstacle
+from fdloc.problem.pictures import cell_means
 
 MESHES = {
     "intervals": lambda: fd.UnitIntervalMesh(7),
@@ -54,6 +55,13 @@ def assert_restricts(problem, share=0.6):
     np.testing.assert_allclose(part.coordinates, domain.fine_mesh.coordinates[nodes], atol=1e-13)
     assert unknowns == problem.forms.unconstrained.sum()
     assert part.rim.any()
+    np.testing.assert_allclose(np.sort(whole.volumes), np.sort(domain.fine_mesh.volumes), 1e-10)
+    if problem.box is None:
+        means = problem.forms.coefficients["potential"].tile_means()
+        found_means = cell_means(problem)
+        walls = found_means == np.inf  # for which the global forms hold a finite number
+        np.testing.assert_allclose(found_means[~walls], means[~walls], 1e-9)
+        assert (means[walls] > 1e12).all()
     free = ~part.rim & ~found.fixed
     for matrix, form in ((found.stiffness, problem.stiffness), (found.mass, problem.mass)):
         right = sparse.csr_array(fd.assemble(form).petscmat.getValuesCSR()[::-1])[nodes[free]]

@@ -10,7 +10,6 @@ from fdloc.coefficients.on_parts import PartCoefficient
 from fdloc.fem.domain import Domain
 from fdloc.fem.loose_cells import rule
 from fdloc.fem.parts import Part
-from fdloc.fem.reference_cell import determinants
 from fdloc.fem.templates import basis_at
 from fdloc.fields.parts import PartFields
 from fdloc.fields.quadrature.slab import SLAB_POINTS, Slab
@@ -44,14 +43,13 @@ class PartSlabs:
         space = part.template.space
         points, weights = rule(cell, degree)
         corners = part.fine_corners
-        is_affine = len(cell.factors) == 1
-        jacobians = cell.jacobians(corners, points[:1] if is_affine else points)
         nodal = fields.on(part)[:, part.fine_cells.T]
         basis = basis_at(space, points)
 
         @cache
         def inverses() -> Array:
-            return np.linalg.inv(jacobians)
+            is_affine = len(cell.factors) == 1
+            return np.linalg.inv(cell.jacobians(corners, points[:1] if is_affine else points))
 
         def gradient(k: int) -> Iterator[Array]:
             slopes = [basis_at(space, points, axis) @ nodal[k] for axis in range(cell.dim)]
@@ -60,7 +58,7 @@ class PartSlabs:
 
         return Slab(
             coordinates=[cell.weights(points) @ each for each in corners.T],
-            weights=weights[:, None] * np.abs(determinants(jacobians)),
+            weights=weights[:, None] * cell.stretches(corners, points),
             factors=[
                 each.samples(part).T if isinstance(each, PartCoefficient) else each
                 for each in self._factors
