@@ -147,9 +147,37 @@ def _term_values(
     if product is not None:
         quadrature = quadrature_on(domain, coefficient)
         return np.array([integral(quadrature, u, product) for u in states])
+    if term.name == "diffusion" and coefficient.portable is not None:
+        return _matrix_values(problem, coefficient.portable.terms, states)
     from fdloc.coefficients.on_mesh import MeshCoefficient
     from fdloc.runtime.backend import fd
 
     integrand = MeshCoefficient(term.name, coefficient.for_the_mesh, domain).integrand
     functions = [to_functions(domain, state)[0] for state in states]
     return np.array([fd.assemble(term.form(u, u, *integrand)) for u in functions])
+
+
+def _matrix_values(problem: Problem, summands: Sequence[Any], states: Sequence[Fields]) -> Array:
+    """∫∇u·a∇u with the anisotropy, for a matrix a in UFL on the ε-mesh. Collective.
+
+    It is integrated entry by entry, which spares states on parts the global mesh.
+    """
+    import ufl
+
+    from fdloc.coefficients.matrices import summed
+
+    domain = problem.domain
+    matrix = summed([ufl.zero(domain.dim, domain.dim), *summands])
+    factors = np.sqrt(np.outer(problem.terms.anisotropy, problem.terms.anisotropy))
+    result = np.zeros(len(states))
+    for i, j in np.ndindex(factors.shape):
+        entry = Coefficient("entry of the diffusion", PotentialSum(None, (matrix[i, j],)), domain)
+        quadrature = quadrature_on(domain, entry)
+        product = partial(_slopes_product, axes=(i, j))
+        result += factors[i, j] * np.array([integral(quadrature, u, product) for u in states])
+    return result
+
+
+def _slopes_product(slab: Slab, axes: tuple[int, int]) -> Array:
+    slopes = [*slab.gradient(0)]
+    return slopes[axes[0]] * slopes[axes[1]]

@@ -363,8 +363,9 @@ def _potential_checksum(problem: Problem, means: Array, stored: str | None) -> s
     """The checksum of V's cell means, computed as the table that holds `stored` may have done."""
     found = checksum(means)
     given = problem.terms.potential.given
-    if stored not in (None, found) and given.formulas and not given.tabulated:
-        # Older tables hold the checksum of a formula's means on the global mesh.
+    was_global = (given.formulas or problem.box is None) and not given.tabulated
+    if stored not in (None, found) and was_global:
+        # Older tables hold the checksum of the means on the global mesh.
         with suppress(MemoryError):
             return checksum(problem.forms.coefficients["potential"].tile_means())
     return found

@@ -142,6 +142,20 @@ def test_states_are_carried_to_a_finer_space_unchanged():
     assert fields_of(result).signed().on(fields_of(result).support())[1].min() == 0
 
 
+def test_the_derivative_of_a_matrix_diffusion_needs_no_fine_mesh():
+    def diffusion(x):
+        return ufl.as_matrix([[3, SLOPE * x[0] / 2], [SLOPE * x[0] / 2, SLOPE]])
+
+    mesh = posed("triangles").domain.mesh
+    result = on_parts(fdloc.Problem(0, domain=mesh, diffusion=diffusion, anisotropy=(4, 9)))
+    found = result.derivatives(SLOPE)[0]
+    assert not result.problem.domain.has_hierarchy
+    u = result.functions[0]
+    x = fd.SpatialCoordinate(result.problem.mesh)
+    right = fd.assemble((6 * x[0] * u.dx(0) * u.dx(1) + 9 * u.dx(1) ** 2) * fd.dx)
+    assert found == pytest.approx(right, rel=1e-10)
+
+
 def test_states_on_parts_start_a_packet():
     problem = posed("quadrilaterals")
     result = on_parts(problem)
