@@ -32,8 +32,8 @@ class Evolution(ResultWithStates):
         Whether all requested times were reached within `tol`.
     parameters
         ``delta`` and ``tol``. Without ``continuum=True`` also ``mesh_error``: an estimate of the
-        last state's L² error against the differential equation, relative to its norm. ``clock``
-        and ``loss`` have those arguments as text, if they were given.
+        last state's L² error against the differential equation, relative to the initial norm.
+        ``clock`` and ``loss`` have those arguments as text, if they were given.
     problem
         With a clock, that of t = 0.
     route

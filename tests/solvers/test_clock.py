@@ -375,3 +375,47 @@ def test_an_ensemble_takes_a_drive_and_resumes_only_with_that_drive(tmp_path):
             table(3, loss=other)
     with pytest.raises(ValueError, match="clock needs initial"):
         fdloc.ensemble(draw, 1, tmp_path / "states.csv", clock=t)
+
+
+def test_samples_as_the_potential_and_the_loss():
+    t = fd.Constant(0.0)
+    x = np.linspace(-8, 8, 13)
+    trap = Potential.from_samples(x**2, 16, -8)
+    loss = Potential.from_samples(np.full(13, 0.2), 16, -8, interpolation="linear")
+    problem = Problem(trap, 0, degree=8)
+    for options in ({"loss": loss}, {"loss": loss * (lambda x: 2 * t), "clock": t}):
+        run = evolve(problem, gaussian, [0, 1], tol=1e-6, **options)
+        assert error_of(run, 1, lambda x: np.exp(-(x**2) / 2 - 1j - 0.2)) < 1e-5
+
+
+def test_a_very_high_wall_stays_cheap_under_a_strong_drive():
+    """The drive lifts the packet far above the energies that the wall's filter kept at first."""
+    t = fd.Constant(0.0)
+    runs = []
+    for height in (np.inf, 1e11):
+        values = np.where(np.arange(12) == 2, height, 0)
+        potential = Potential(values, 16, -8) + (lambda x: 2000 * t * ufl.cos(x[0]))
+        problem = Problem(potential, 0)
+        start = runs[0].array(0) if runs else gaussian
+        runs.append(evolve(problem, start, [0, 0.1], delta=1, clock=t, tol=1e-6))
+    assert runs[1].array(1) == pytest.approx(runs[0].array(1), abs=1e-6)
+
+
+def test_the_window_keeps_up_with_waves_that_a_drive_speeds_up():
+    """The mass matrix couples the nodes by V, so a rough V that grows makes faster waves."""
+    t = fd.Constant(0.0)
+    rough = Potential(np.random.default_rng(0).uniform(0, 300, 400), 400, -200)
+    runs = [
+        evolve(problem, gaussian, 0.3, clock=t, tol=1e-7)
+        for backend in ("auto", "firedrake")
+        for problem in [Problem(rough * (lambda x: t), 0, backend=backend)]
+    ]
+    assert runs[0].route == "windows"
+    assert runs[0].array() == pytest.approx(runs[1].array(), abs=1e-7)
+
+
+def test_a_run_that_ends_at_the_start():
+    t = fd.Constant(4.0)
+    problem = Problem(lambda x: (1 + t) * x[0] ** 2, 0, degree=10, domain=LINE)
+    run = evolve(problem, gaussian, 0, clock=t, loss=1)
+    assert run.energies == pytest.approx([np.sqrt(np.pi) / 2])

@@ -304,10 +304,10 @@ def _value_at(groups: list[Terms], time: float) -> float:
 
 def _expressions(problem: Problem, coefficient: Coefficient) -> tuple[list[Any], Any]:
     """The UFL of a coefficient's formulas, and the mesh of its x. Collective."""
-    if not coefficient.formulas:
+    if not coefficient.given.symbolic:
         return [], None
     if problem.box is not None and coefficient.expressions.traceable:
-        return coefficient.expressions.terms, stand_in(problem.dim)
+        return coefficient.in_ufl.terms, stand_in(problem.dim)
     if coefficient in problem.terms.coefficients:
         on_mesh = problem.forms.coefficients[coefficient.name]
     else:
@@ -317,7 +317,7 @@ def _expressions(problem: Problem, coefficient: Coefficient) -> tuple[list[Any],
 
 def _summands(problem: Problem, coefficient: Coefficient, clock: Any) -> _Summands:
     """A coefficient in pieces, each of which can then be evaluated by one rank. Collective."""
-    expressions, mesh = _expressions(problem, coefficient)
+    expressions, mesh = ([], None) if clock is None else _expressions(problem, coefficient)
     steady, products, rest = timed.separated(expressions, clock)
     if not products and not rest:
         return _Summands(coefficient, [], [], None, [])
@@ -357,7 +357,7 @@ def _text(problem: Problem, coefficient: Coefficient) -> str:
     if coefficient.constant is not None:
         return repr(coefficient.constant)
     cells = coefficient.given.cells
-    summands = _expressions(problem, coefficient)[0]
+    summands = _expressions(problem, coefficient)[0] or [*coefficient.given.samples]
     try:
         return " + ".join(map(str, summands if cells is None else [cells, *summands]))
     except RecursionError:

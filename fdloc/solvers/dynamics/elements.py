@@ -139,6 +139,7 @@ class _ElementMotion:
         self._quadrature = density_quadrature(self.problem)
         self._dispersion = Dispersion(self._task)
         self._leg: _Leg | None = None
+        self._norms: list[float] = []  # at the start, and in each frame
 
     def frame_at(self, time: float, with_state: bool) -> Frame:
         if self._leg is None:  # which is set up within `run`, so that its errors get a result
@@ -149,10 +150,14 @@ class _ElementMotion:
         self._advance(self._leg, time)
         now = integrals(self._leg.packet, self._task.delta)
         self._checked_drift(self._leg, now)
+        self._norms.append(now.norm)
         return self._frame(self._leg, now)
 
     def parameters(self, time: float) -> dict[str, Any]:
         mesh_error = math.hypot(self._start.misfit, self._dispersion.error(time))
+        if self._request.drive is not None and self._norms:
+            # A loss absorbs the errors too, and `tol` refers to the initial norm.
+            mesh_error *= self._norms[-1] / self._norms[0]
         # No two functions of one norm differ by more than twice that norm.
         return {"mesh_error": min(mesh_error, 2.0)}
 
@@ -165,6 +170,7 @@ class _ElementMotion:
             require_kept(self.problem.domain, self._start.parts, self._fields(packet, packet.u))
         collapse = max(margins.COLLAPSE_GROWTH * _focus(packet, self._task.delta), margins.COLLAPSE)
         self._dispersion.watch(packet, 0.0)
+        self._norms.append(packet.norm(packet.u))
         return self._leg_of(packet, collapse, 0.0)
 
     def _following(self, leg: _Leg) -> _Leg:
@@ -243,7 +249,7 @@ class _ElementMotion:
         packet = leg.packet
         discretization = packet.discretization
         unknowns = packet.system.unknowns
-        if self._request.keep_states and discretization.subdomain is not None:
+        if self._request.keep_states and discretization.domain.box is not None:
             count = len(self._request.times)
             size = 16 * unknowns * count
             memory.require(size, f"keeping {count:,} states", "pass keep_states=False")

@@ -138,10 +138,14 @@ class Packet:
         return softening.norm(self.discretization, self.system, x)
 
     def mass_solve(self, x: Block) -> Block:
-        """M⁻¹x."""
-        if self._mass_solver is None:
-            self._mass_solver = self.system.mass_solver(0.0)
-        return self._mass_solver(x)
+        """M⁻¹x for a complex vector, without the energies that the steps filter out."""
+        generator = self.generator
+        solved = generator.solve(x)
+        if self._softening.cutoff is None:
+            return solved
+        if self._unsoftening is None:
+            self._unsoftening = self.series(lambda at: generator.unsoftened(at)[:, None], 0.0)
+        return generator.recurrence.summed(self._unsoftening, solved)
 
     def peak(self, x: Block, power: float) -> float:
         """The largest |x|² at a node, times a power of the volume that the node stands for."""
@@ -279,7 +283,7 @@ class Packet:
             self._pulse,
             self._swing,
         )
-        self._mass_solver = self.generator.solve if self._softening.cutoff is None else None
+        self._unsoftening: Array | None = None  # the series of M⁻¹B, once it is needed
         window = self._cut_window()
         if window is not None:
             self._speed_limit = window.speed_limit(self._softening.height)
