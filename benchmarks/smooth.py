@@ -87,7 +87,7 @@ CASES = {
     "speckle-128": Case(speckle(2, 2.0), 128, 1.25, 1e-6, 2),
     "extended-2d": Case(random_waves(2), 192, 0.8, 1e-8, 1),
     "extended-3d": Case(speckle(3, 0.5), 32, 0.8, 1e-8, 1),
-    "condensate-3d": Case(trap_with_disorder, 48, 0.8, 1e-8, 1, delta=50_000),
+    "condensate-3d": Case(trap_with_disorder, 72, 1.2, 1e-8, 1, delta=170_000),
 }
 
 

@@ -17,7 +17,8 @@ _SHORT = 4
 """Times the depth of the potential below λ: the kinetic energy from which a wave is short. For such
 waves H − λ is taken to be the kinetic energy less that depth. All others may meet the gap."""
 
-_UPPER_BAND = 2 / 3  # of the wavenumbers, from which a state shows how fast its amplitudes fall
+FURTHER = 1.25
+"""Times the largest wavenumber of a basis: where the defects show how fast they fall."""
 
 
 class Defects(NamedTuple):
@@ -29,13 +30,13 @@ class Defects(NamedTuple):
         The size of each state's error in λ, or for a condensate in twice the energy.
     beyond
         For each state and axis, the second order from the waves that the basis lacks.
-    within
-        For each state and axis, the kinetic energy in the upper third of the basis' wavenumbers.
+    further
+        The part of `beyond` that a basis with `FURTHER` times the points would lack too.
     """
 
     errors: Array
     beyond: Array
-    within: Array
+    further: Array
 
 
 def defects(
@@ -51,7 +52,7 @@ def defects(
     kinetic = finer.symbol - lowest
     errors = np.empty(len(gaps))
     beyond = np.empty((len(gaps), system.dim))
-    within = np.empty_like(beyond)
+    further = np.empty_like(beyond)
     for k, gap in enumerate(gaps):
         force = (system.potential.ravel() - values[k]) * x[k]
         felt = finer.potential.ravel() - values[k]
@@ -79,8 +80,8 @@ def defects(
         spectra = finer.basis.spectra(amplitudes, real=True)
         errors[k] = first_order + _shifts(long_part, gap) + spectra[0].sum()
         beyond[k] = _above(system, finer, spectra, 1.0)
-        within[k] = _upper_energies(system, x[k])
-    return Defects(errors, beyond, within)
+        further[k] = _above(system, finer, spectra, FURTHER)
+    return Defects(errors, beyond, further)
 
 
 def _shifts(couplings: Array, distances: Array) -> Array:
@@ -89,14 +90,7 @@ def _shifts(couplings: Array, distances: Array) -> Array:
     return np.asarray(couplings * (couplings / np.where(reach > 0, reach, 1)))
 
 
-def _above(system: WaveSystem, own: WaveSystem, spectra: list[Array], share: float) -> list[float]:
-    """For each axis, the sum of a spectrum of `own` above a share of a system's wavenumbers."""
-    axes = zip(spectra, own.basis.wavenumbers(real=True), system.basis.box.spacing, strict=True)
-    return [power[np.abs(k) * h > 0.999 * share * np.pi].sum() for power, k, h in axes]
-
-
-def _upper_energies(system: WaveSystem, vector: Array) -> list[float]:
-    """For each axis, the kinetic energy of a state in the upper band of that axis' wavenumbers."""
-    amplitudes = system.basis.forward(system.functions(vector[None])[0])
-    spectra = system.basis.spectra(amplitudes * np.sqrt(system.symbol), real=True)
-    return _above(system, system, spectra, _UPPER_BAND)
+def _above(system: WaveSystem, finer: WaveSystem, spectra: list[Array], share: float) -> Array:
+    """For each axis, the sum of a spectrum on the finer grid above a share of a system's waves."""
+    axes = zip(spectra, finer.basis.wavenumbers(real=True), system.basis.box.spacing, strict=True)
+    return np.array([power[np.abs(k) * h > 0.999 * share * np.pi].sum() for power, k, h in axes])

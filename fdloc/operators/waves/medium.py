@@ -13,6 +13,7 @@ from fdloc.problem.problem import Problem
 from fdloc.runtime.arrays import Array
 
 if TYPE_CHECKING:  # which imports SciPy
+    from fdloc.coefficients.formulas.programs import Program
     from fdloc.operators.waves.basis import Basis
 
 _BLOCK = 4  # points along each side of the blocks on which a formula's features are bounded
@@ -61,6 +62,14 @@ def smooth_medium(problem: Problem) -> "SmoothMedium | None":
     return SmoothMedium(problem) if pointwise.may_be_smooth(terms.potential) else None
 
 
+def _is_band_limited(program: "Program") -> bool:
+    """Whether a summand consists of Fourier samples alone, which `least_shape` resolves."""
+    *coordinates, last = program
+    if last.name != "table" or any(step.name != "x" for step in coordinates):
+        return False
+    return last.detail.band is not None
+
+
 class SmoothMedium:
     """A problem that `smooth_medium` accepts. Creating one is collective, and no method is.
 
@@ -85,14 +94,17 @@ class SmoothMedium:
         self.factors = np.multiply(terms.anisotropy, terms.diffusion.constant / self.weight)
         self._potential = terms.potential
         self._groups = []
+        self._band_limited = []
         least = np.zeros(problem.dim)
         band = pointwise.band(terms.potential)
         if band is not None:
             least = np.multiply(band, self.box.lengths) / np.pi
         else:
             terms.potential.formula(problem.domain.element)  # which holds the ranks to one formula
-            self._groups = terms.potential.expressions.groups()
-            for table in (table for each in self._groups for table in tables_in(each.program)):
+            groups = terms.potential.expressions.groups()
+            self._groups = [each for each in groups if not _is_band_limited(each.program)]
+            self._band_limited = [each for each in groups if _is_band_limited(each.program)]
+            for table in (table for each in groups for table in tables_in(each.program)):
                 densities = np.divide(_POINTS_PER_SAMPLE, table.box.spacing)
                 if table.band is not None:
                     densities = np.divide(table.band, np.pi)
@@ -145,7 +157,10 @@ class SmoothMedium:
             ends = np.clip([start - 0.01, start + _BLOCK + 0.01], 0, basis.shape[axis])
             x.append(Bounds(*(basis.box.origin[axis] + basis.box.spacing[axis] * ends)))
         bounds = formula_bounds(self._groups, x, _GAUSS_POINTS, negligible * self.weight)
-        lows = (bounds.low + self._potential.cells.flat[0]) / self.weight
+        if not bounds.feature.any():
+            return Features(np.zeros(()), np.zeros(()))
+        samples = formula_bounds(self._band_limited, x, _GAUSS_POINTS, 0.0)
+        lows = (bounds.low + samples.low + self._potential.cells.flat[0]) / self.weight
         heights = np.fmin(bounds.feature / self.weight, np.inf)  # which turns NaN into inf
         return Features(np.fmax(lows, -np.inf), heights)
 

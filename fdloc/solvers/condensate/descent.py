@@ -104,16 +104,26 @@ def final_target(tol: float, state: Condensate, gap: float) -> float:
 
 
 class Descent:
-    """The steps of a minimization on one system. `stage` names them in the goal's history."""
+    """The steps of a minimization on one system. `stage` names them in the goal's history.
+
+    With `updating`, Au follows u from step to step, which saves a third of the work where applying
+    A is dear. The residual then misses the rounding of u, so that must lie far below its target.
+    """
 
     def __init__(
-        self, system: Operators, goal: Goal, stage: str, most_steps: int = _MAX_STEPS
+        self,
+        system: Operators,
+        goal: Goal,
+        stage: str,
+        most_steps: int = _MAX_STEPS,
+        updating: bool = False,
     ) -> None:
         reserve(system, 4)
         self._system = system
         self._goal = goal
         self._stage = stage
         self._most_steps = most_steps
+        self._updating = updating
         self._root_mass = root_mass(system)
 
     def minimize(self, start: Array) -> Iterate:
@@ -123,7 +133,8 @@ class Descent:
 
     def begin(self, start: Array) -> Iterate:
         """The iterate for a function, before any step."""
-        state = Condensate(self._system, self._goal, start)
+        images = self._system.apply(start[None]) if self._updating else None
+        state = Condensate(self._system, self._goal, start, images)
         gap = max(_FIRST_GAP * state.scale, min(self._goal.gap, state.scale))
         return Iterate(state, self._metric(state), gap)
 
@@ -295,7 +306,11 @@ class Descent:
             t = on_first_rank(system.comm, lambda: _lowest_point(change))
         u = state.u.copy()
         add(u, t / norm, p)
-        return Condensate(system, self._goal, u)
+        if state.au is None:
+            return Condensate(system, self._goal, u)
+        add(ap, 1.0, state.au, keep=t / norm)
+        add(mp, 1.0, state.mu, keep=t / norm)
+        return Condensate(system, self._goal, u, (ap[None], mp[None]))
 
 
 def _lowest_point(change: Array) -> float:

@@ -13,7 +13,7 @@ from fdloc.linalg.history import DescentStep
 from fdloc.linalg.pencil import dots, residual_norms
 from fdloc.localization.routing import BY_COST, Routing
 from fdloc.operators.system import Operators
-from fdloc.runtime.arrays import Array
+from fdloc.runtime.arrays import Array, Block
 
 logger = logging.getLogger(__name__)
 
@@ -70,11 +70,16 @@ class Condensate:
         (Au, u) and ∫u⁴.
     residual, scale
         The L² norm of r, and the energy to which the tolerance is relative.
+    au
+        The vector Au if `images` gave Au and Mu for the function, and else None.
     """
 
-    def __init__(self, system: Operators, goal: Goal, u: Array) -> None:
-        (au,), (mu,) = system.apply(u[None])
+    def __init__(
+        self, system: Operators, goal: Goal, u: Array, images: tuple[Block, Block] | None = None
+    ) -> None:
+        (au,), (mu,) = images or system.apply(u[None])
         norm = math.sqrt(dot(system, u, mu))
+        self.au = None if images is None else au / norm
         self.u = u / norm
         self.mu = np.divide(mu, norm, out=mu)
         cubic = system.interaction(self.u, self.u[None])[0]

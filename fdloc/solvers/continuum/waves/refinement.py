@@ -15,7 +15,7 @@ import numpy as np
 from fdloc.coefficients.scale import Scale
 from fdloc.linalg.probe import Undecided
 from fdloc.operators.waves.basis import Basis
-from fdloc.operators.waves.defects import Defects, defects
+from fdloc.operators.waves.defects import FURTHER, Defects, defects
 from fdloc.operators.waves.discretization import HOLDING_SHARE, WaveDiscretization
 from fdloc.operators.waves.medium import Features, SmoothMedium
 from fdloc.operators.waves.system import WaveSystem
@@ -47,6 +47,7 @@ that, V would magnify the ripples of interpolation. The cut lowers V, and so hid
 # These only steer the speed.
 _FIRST_TOL = 1e-3
 _AIM = 0.4  # of the tolerance: the error at which the next grid aims
+_NEARLY = 5  # times the tolerance: an expected error at which a grid may well be the last
 _GROWTH = (1.1, 2.0)  # the least and the most by which the points along an axis grow
 _ASYMPTOTIC = 3e-3  # the error below which an observed order is worth a forecast
 _LOW_ORDER = 4.5  # which stems from a wall or a seam, and will not rise
@@ -273,9 +274,10 @@ def _next_grid(
     beyond = found.beyond.max(axis=0)
     shares = np.full(basis.dim, 1 / basis.dim)
     rates = np.full(basis.dim, 3.0)  # by which the error's logarithm falls if the points double
-    if beyond.min() > 0:
+    further = found.further.max(axis=0)
+    if further.min() > 0:
         shares = beyond / beyond.sum()
-        rates = 3 * np.log(np.maximum(found.within.max(axis=0) / beyond, math.e))
+        rates = np.maximum(np.log(beyond / further) / (FURTHER - 1), rates)
     excess = np.maximum(error * shares * basis.dim / (_AIM * tol), 1)
     by_order = excess ** (1 / order)
     if order < _LOW_ORDER and basis.size * by_order.prod() > plan.most_points:
@@ -288,4 +290,5 @@ def _next_grid(
     following = medium.basis((growths * basis.shape).tolist())
     growths = np.divide(following.shape, basis.shape)
     remaining = np.maximum(np.exp(-rates * (growths - 1)), growths**-order)
-    return following, float(np.clip(error * (shares @ remaining), tol, max(_FIRST_TOL, tol)))
+    expected = min(error * float(shares @ remaining), _FIRST_TOL)
+    return following, expected if expected > _NEARLY * tol else tol
