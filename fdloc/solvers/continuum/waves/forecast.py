@@ -23,11 +23,13 @@ _FIRST_CUTOFF = 6  # times the states' height: the kinetic energy that the first
 _LAST_OVER_FIRST = 2.2  # the usual ratio of the last grid's points to the first's, along an axis
 _USUAL_DEGREE = 6  # at which elements meet a tolerance for a smooth potential
 _SEARCHED = {1: 2**14, 2: 2**19, 3: 2**21}  # points, up to which features are always pursued
+_SMALL = 2**17  # points, up to which a grid costs no more than setting elements up
 _SEARCH_STEP = 1.4  # by which the points along an axis grow while features are left
 _BYTES_PER_POINT = 200  # of the finer grid, beside the states
 _WINDOW_SIDE = 15  # decay lengths
 _MOST_COVERED = 0.3  # the share of the box beyond which windows are dearer than waves
-_SCREENING = (0.5, 50_000)  # the work of a search for wells: for each ε-cell, and in all
+_SCREENING = (0.2, 30_000)  # the work of a search for wells: for each ε-cell, and in all
+_CONDENSATE = 0.5  # functions in a block that would cost as much as a descent
 
 
 class Declined(Exception):
@@ -81,19 +83,23 @@ def forecast(
     for_states = np.maximum(lengths / np.pi * np.sqrt(_FIRST_CUTOFF * height / medium.factors), 1)
     allowed = tol * max(abs(floor + filled), least_scale(medium))
     least = np.maximum(np.maximum(for_states, _FEWEST), medium.least_shape)
+    memory.require(_BYTES_PER_POINT * least.prod(), "a grid for these states")
     resolving = resolved_features(medium, medium.basis(least), allowed, floor + 2 * filled)[0]
     # A finely sampled or a narrow potential may do little to the states.
     first = medium.basis(np.clip(resolving.shape, _FEWEST, np.maximum(8 * for_states, _FEWEST)))
 
     ranks = problem.domain.comm.size
     element_nodes = np.prod(_USUAL_DEGREE * np.maximum(medium.box.cells, first.shape), dtype=float)
-    work = first.size * _LAST_OVER_FIRST**problem.dim * (1.2 * count + 2)
+    width = _CONDENSATE if delta else 1.2 * count + 2
+    work = first.size * _LAST_OVER_FIRST**problem.dim * width
     # The first rank does all the work in waves, while all ranks share that on elements.
     screening = _SCREENING[0] * math.prod(medium.box.cells) / ranks + _SCREENING[1]
-    covered = 2**problem.dim * np.mean(rises < filled)
+    covered = np.mean(rises < filled) * (2**problem.dim if delta else 1)
     covered += count * _window_share(pilot, medium.factors, potential, resolving)
     windows_first = bool(work > 3 * screening and covered < _MOST_COVERED)
-    most_points = max(2 * element_nodes / ranks, _SEARCHED[1] / 4)
+    if below is not None and work > 30 * screening:
+        windows_first = True  # since Weyl's law counts far too many states in narrow wells
+    most_points = max(2 * element_nodes / ranks, _SMALL)
     return Forecast(height, count, first, resolving, most_points, work, windows_first)
 
 

@@ -17,6 +17,7 @@ from fdloc.solvers.continuum.waves.refinement import Modes
 from fdloc.solvers.eigen.extended import lowest_block
 from fdloc.solvers.eigen.solution import Task
 
+_ALGEBRAIC_SHARE = 1 / 4  # of the tolerance: the error that a grid's own solution may have
 _FIRST_COUNT = 8  # the most states to begin with below an energy, as Weyl's law can be far too high
 
 
@@ -47,17 +48,21 @@ class LowestWaves:
         while True:
             if 2 * self.count + 2 > system.unknowns:
                 raise Declined("the states are too many for the grid")
-            task = Task(self.count, margins.ALGEBRAIC_SHARE * tol, scale, self.history)
+            task = Task(self.count, _ALGEBRAIC_SHARE * tol, scale, self.history)
             block, converged = lowest_block(system, task, start, rough=not last)
             if last and not converged:
                 raise Declined("the residuals stalled")
             order = np.argsort(block.values, kind="stable")
             start = np.asarray(block.x[order], float)
             values = block.values[order]
-            wanted = values[: self.count]
-            if self.below is None or wanted[-1] >= self.below:
+            if self.below is None:
                 break
-            self.count += self.count // 2 + 2
+            under = int(np.count_nonzero(values[: self.count] < self.below))
+            if under < self.count:
+                self.count = under + 1
+                break
+            self.count += self.count // 3 + 2
+        wanted = values[: self.count]
         gaps = margins.TRUSTED_GAP * (values[-1] - wanted)
         pairs = Pairs(task, wanted, block.residuals[order][: self.count])
         return Modes(pairs, start, values, wanted, gaps, task.tol * scale(wanted))

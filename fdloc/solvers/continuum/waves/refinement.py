@@ -46,6 +46,7 @@ that, V would magnify the ripples of interpolation. The cut lowers V, and so hid
 
 # These only steer the speed.
 _FIRST_TOL = 1e-3
+_WALL = 300  # times a grid's largest kinetic energy: where V is cut off, as no state gets there
 _AIM = 0.4  # of the tolerance: the error at which the next grid aims
 _NEARLY = 5  # times the tolerance: an expected error at which a grid may well be the last
 _GROWTH = (1.1, 2.0)  # the least and the most by which the points along an axis grow
@@ -172,7 +173,7 @@ def _refined(
             if has_missed:  # the first time, the iteration is more likely to blame than the grid
                 basis = medium.basis(np.multiply(basis.shape, _FINER).tolist())
             has_missed = not has_missed
-        elif error > (_AIM if last else 2 * _AIM) * tol:
+        elif error > (_AIM if last else 1.5 * _AIM) * tol:
             order = _observed_order(earlier, basis, error)
             earlier = basis, error
             basis, expected = _next_grid(medium, plan, basis, found, error, order, tol)
@@ -190,7 +191,10 @@ def _system(medium: SmoothMedium, plan: Forecast, basis: Basis) -> WaveSystem:
         ranks = medium.problem.domain.comm.size
         shared = f" on {ranks} ranks, which cannot share a transform" if ranks > 1 else ""
         raise Declined(f"{basis.shape} waves would cost more than elements{shared}")
-    return WaveSystem(basis, medium.factors, finite_values(medium, basis), plan.height)
+    potential = finite_values(medium, basis)
+    kinetic_top = medium.factors @ (np.pi / np.array(basis.box.spacing)) ** 2
+    np.minimum(potential, potential.min() + _WALL * kinetic_top, out=potential)
+    return WaveSystem(basis, medium.factors, potential, plan.height)
 
 
 def _scale(medium: SmoothMedium, system: WaveSystem, kinetic: float) -> Scale:
