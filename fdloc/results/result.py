@@ -111,7 +111,7 @@ class Eigenstates(_Stationary):
         What was asked for.
     route
         How it was solved: "windows" if the states are localized, "global" or "direct" if they
-        are not or the problem is small, and otherwise the name of the method.
+        are not or the problem is small, "waves" for plane waves, or the name of the method.
     """
 
     eigenvalues: Array
@@ -262,7 +262,8 @@ class GroundState(_Stationary):
     converged
         Whether the tolerance was met and u is the lowest state of A + δN(u).
     route
-        "windows" if the work stayed where the condensate lives, and otherwise "global".
+        "windows" if the work stayed where the condensate lives, "waves" for plane waves, and
+        otherwise "global".
     """
 
     delta: float

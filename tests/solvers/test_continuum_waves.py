@@ -39,7 +39,6 @@ def test_the_estimate_covers_the_true_error(seed):
     assert estimates.max() <= tol
 
 
-@pytest.mark.fails_without("WAVE_SAFETY", 1)
 def test_a_jump_across_the_seam_is_charged_in_full():
     problem = Problem(lambda x: 1 + x[0] / 20, domain=Box(8, SIDE), boundary="periodic")
     states = eigenstates(problem, 1, tol=1e-4, continuum=True)

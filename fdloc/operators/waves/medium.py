@@ -4,7 +4,7 @@ Dividing by ρ leaves −Σcᵢ∂ᵢ²u + (V/ρ)u = λu. Here "the potential" i
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -111,7 +111,7 @@ class SmoothMedium:
                 least = np.maximum(least, densities * self.box.lengths)
         self.least_shape = tuple(map(math.ceil, least))
 
-    def basis(self, shape: Sequence[float]) -> "Basis":
+    def basis(self, shape: Iterable[float]) -> "Basis":
         """The basis on the whole box with at least so many points, and with fast transforms."""
         from fdloc.operators.waves.basis import Basis, fast_size
 

@@ -5,6 +5,7 @@ identity. One rank holds it all.
 """
 
 import math
+import sys
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,7 @@ class WaveSystem:
     """
 
     comm = MPI.COMM_SELF
-    couplings = math.inf  # which rules a factorization out
+    couplings = sys.maxsize  # so that no solver ever turns to factorizing these full matrices
 
     def __init__(
         self,
@@ -168,6 +169,6 @@ class WaveSystem:
     def _multiplied(self, multiplier: Array, row: Array) -> Array:
         """A vector with each of its amplitudes multiplied by a factor."""
         amplitudes = self.basis.forward(row.reshape(self.basis.shape))
-        numbers = amplitudes.view(self.dtype)
+        numbers: Array = amplitudes.view(self.dtype)
         numbers *= multiplier
         return self.basis.inverse(amplitudes, real=True, overwrite=True).reshape(-1)

@@ -4,6 +4,7 @@ The numbers here only steer the speed. The work of a solve is counted in points 
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,8 @@ class Declined(Exception):
     """Plane waves will not serve, or will not pay. The argument says why."""
 
 
-class Forecast(NamedTuple):
+@dataclass(frozen=True)
+class Forecast:
     """Rough figures for a solve in waves.
 
     Attributes
@@ -75,7 +77,7 @@ def forecast(
     rises = np.sort(potential, axis=None) - floor
     phase_space = _PhaseSpace(rises, pilot.volume, medium.factors)
     if below is not None:
-        count = math.ceil(phase_space.count(below - floor)) + 1
+        count = math.ceil(phase_space.states(below - floor)) + 1
     height = phase_space.height(count)
     filled = max(height, thomas_fermi_height(rises, pilot.volume, delta))
 
@@ -144,7 +146,7 @@ class _PhaseSpace(NamedTuple):
     volume: float
     factors: Array
 
-    def count(self, height: float) -> float:
+    def states(self, height: float) -> float:
         """The number of states up to a height."""
         dim = len(self.factors)
         kinetic = height - self.rises[: self.rises.searchsorted(height)]
@@ -157,11 +159,11 @@ class _PhaseSpace(NamedTuple):
         dim = len(self.factors)
         # No potential gives a lower height than a flat one, whose count goes with a power.
         flat = self._replace(rises=np.zeros(1), volume=self.volume * len(self.rises))
-        low = (count / flat.count(1.0)) ** (2 / dim)
+        low = (count / flat.states(1.0)) ** (2 / dim)
         high = low + self.rises[-1]
         while high > 1.1 * low:
             middle = math.sqrt(low) * math.sqrt(high)
-            if self.count(middle) < count:
+            if self.states(middle) < count:
                 low = middle
             else:
                 high = middle

@@ -7,7 +7,8 @@ little beside the waves. Whatever both decline is left to the elements on the wh
 
 import logging
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
 
 from fdloc.fields.protocol import Fields
 from fdloc.localization.routing import Routing
@@ -30,7 +31,8 @@ _BYTES_PER_WORK = (
 _LAST_DEGREE = 6  # about, on the ε-cells
 
 
-class Wanted(NamedTuple):
+@dataclass(frozen=True)
+class Wanted:
     """A number of states, all `below` an energy, or a condensate with the interaction `delta`."""
 
     count: int = 1
@@ -58,7 +60,9 @@ def by_cheapest_route(
     from fdloc.solvers.continuum.waves.forecast import forecast
     from fdloc.solvers.continuum.waves.refinement import unless_declined
 
-    plan = unless_declined(medium, lambda: forecast(medium, tol, *wanted))
+    plan = unless_declined(
+        medium, lambda: forecast(medium, tol, wanted.count, wanted.below, wanted.delta)
+    )
     if plan is None:
         return None
     if plan.windows_first and not routing.waves and routing.windows is None:
