@@ -102,10 +102,12 @@ def node_coordinates(space: Any) -> Array:
 def tiling(mesh: Any) -> Box:
     """The bounding box of a mesh, in tiles that are no narrower than any of its cells."""
     points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    corners = points[backend.cell_nodes(mesh.coordinates.function_space())]
-    own_low = corners.min((0, 1), initial=np.inf)  # a rank may have no cells
-    own_high = corners.max((0, 1), initial=-np.inf)
-    own_widest = np.ptp(corners, 1).max(0, initial=0)
+    corners = points[backend.cell_nodes(mesh.coordinates.function_space()).T]
+    cell_lows = corners.min(axis=0)
+    cell_highs = corners.max(axis=0)
+    own_low = cell_lows.min(axis=0, initial=np.inf)  # a rank may have no cells
+    own_high = cell_highs.max(axis=0, initial=-np.inf)
+    own_widest = (cell_highs - cell_lows).max(axis=0, initial=0)
     lows, highs, widths = zip(*mesh.comm.allgather((own_low, own_high, own_widest)), strict=True)
     low = np.min(lows, axis=0)
     lengths = np.max(highs, axis=0) - low

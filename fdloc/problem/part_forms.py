@@ -19,6 +19,8 @@ from fdloc.problem.terms.interaction import interaction_form
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd
 
+_LEAST_WEIGHT = 1e-9  # of a cell's volume: far less than any quadrature point stands for
+
 
 def obstacle(domain: Domain, terms: Terms) -> str | None:
     """Why a problem needs the global fine mesh, or None if parts will do. Collective."""
@@ -102,20 +104,22 @@ class PartForms:
 
     def matrices(self, part: Part) -> PartMatrices:
         """Assemble A and M. Raises on this rank if a formula has a value that is not allowed."""
-        return summed(part, self.cell_tensors(part))
-
-    def cell_tensors(self, part: Part) -> CellTensors:
-        """The terms on each fine cell. Raises as `matrices` does."""
-        fixed = self.walls.of_cell_values(part)
         for term in self._terms:
             if term.coefficient.formulas:
                 samples = self.samples(term.name, part)
                 _require_allowed(self.coefficients[term.name], term.positive, samples, part)
-                if term.coefficient is self._terms.potential:
-                    fixed |= self.walls.of_samples(part, samples)
+        return summed(part, self.cell_tensors(part))
+
+    def cell_tensors(self, part: Part) -> CellTensors:
+        """The terms on each fine cell, for coefficients whose values are known to be allowed."""
+        fixed = self.walls.of_cell_values(part)
         stiffness, mass, third = self._tensors(part, self._pencil, [*self.coefficients.values()])
-        if third.ndim == 2:
+        if not self._terms.potential.formulas:
             return CellTensors(stiffness, mass, third, fixed[part.fine_cells])
+        # A wall at one quadrature point shows in V's matrix, which spares most parts the samples.
+        faintest_wall = _LEAST_WEIGHT * self.walls.lowest_height * part.volumes
+        if not (np.abs(np.trace(third, axis1=1, axis2=2)) < faintest_wall).all():
+            fixed |= self.walls.of_samples(part, self.samples("potential", part))
         return CellTensors(stiffness + third, mass, third.sum(axis=2), fixed[part.fine_cells])
 
     def interaction(self, part: Part, state: Array) -> sparse.csr_array:

@@ -34,7 +34,7 @@ from fdloc.problem.terms import Terms
 from fdloc.runtime.arrays import Array
 
 _AT_ONCE = 2**15  # fine cells
-_INTERVALS = 2**20  # boxes, up to which a formula is bounded on pieces of the ε-cells
+_INTERVALS = 2**22  # boxes, up to which a formula is bounded on pieces of the ε-cells
 _LOWEST = 64  # ε-cells with the lowest bounds for V, which are evaluated to find its minimum
 _INSET = 1e-7  # of a box: no quadrature point lies this close to a face, where a step may be
 

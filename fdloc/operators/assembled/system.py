@@ -200,7 +200,11 @@ def reserve_matrices(problem: Problem) -> None:
     element = problem.domain.element
     size = 120 * element.couplings * problem.unknowns / problem.domain.comm.size
     memory.require(size, f"assembling {problem.unknowns:,} unknowns with Firedrake")
-    nodes = problem.domain.space.finat_element.space_dimension()
+    require_stack(element, problem.domain.space.finat_element.space_dimension())
+
+
+def require_stack(element: Element, nodes: int) -> None:
+    """Refuse an element with so many nodes that assembling a cell would crash."""
     stack = memory.stack()
     if 8 * nodes**2 > 0.7 * stack:
         raise MemoryError(

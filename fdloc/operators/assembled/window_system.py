@@ -13,7 +13,7 @@ from fdloc.linalg.pencil import Preconditioner
 from fdloc.operators.assembled.extension import CellFunctions
 from fdloc.operators.assembled.levels import Galerkin
 from fdloc.operators.assembled.shared import Shared
-from fdloc.operators.assembled.system import MatrixSystem, lumped, trusted_row_sums
+from fdloc.operators.assembled.system import MatrixSystem, lumped, require_stack, trusted_row_sums
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
 
@@ -39,6 +39,7 @@ class WindowSystem(MatrixSystem):
         element = domain.element
         nodes = len(cells) * (element.degree << domain.refinements) ** domain.dim
         memory.require(120 * element.couplings * nodes, f"assembling a window of {nodes:,} nodes")
+        require_stack(element, domain.numbering.template.child_nodes.shape[2])
         self.part = part = domain.numbering.part(domain.coarse_mesh.grown(cells))
         matrices = shared.store.matrices(part)
         in_window = np.isin(part.cells, cells, assume_unique=True)

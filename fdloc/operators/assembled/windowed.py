@@ -17,7 +17,7 @@ from fdloc.problem.problem import Problem
 from fdloc.runtime.parallel import share
 
 _SMALL = 12_000  # nodes, up to which a solve is global anyway, so that bounds would be wasted
-_FAINT = 1e-4  # of a state's peak: where it is lower, V's quadrature cannot matter to the state
+_FAINT = 1e-3  # of a state's peak: where it is lower, V's quadrature cannot matter to the state
 
 
 class WindowedDiscretization(AssembledDiscretization):
