@@ -18,6 +18,18 @@ def volume(window: Window) -> int:
     return math.prod(map(len, window))
 
 
+def widened(window: Window, layers: int) -> Window:
+    """A window with some more layers of cells on each side, whether or not a box holds them."""
+    return tuple(range(cells.start - layers, cells.stop + layers) for cells in window)
+
+
+def in_box(numbers: Array, tile: Window, shape: Sequence[int]) -> Array:
+    """Turn the flat numbers of some cells within a tile into those within the box."""
+    within = np.unravel_index(numbers, [len(cells) for cells in tile])
+    places = [index + cells.start for index, cells in zip(within, tile, strict=True)]
+    return np.asarray(np.ravel_multi_index(places, shape))
+
+
 def covering(nodes: range, per_cell: int) -> range:
     """The cells that touch some nodes along an axis, where a cell spans `per_cell` intervals."""
     return range((nodes.start - 1) // per_cell, (nodes.stop - 1) // per_cell + 1)

@@ -11,9 +11,11 @@ from reference import laplace, load
 from fdloc import Potential, Problem, count_states, eigenstates, potentials
 from fdloc.linalg.factor import inertia
 from fdloc.localization.certificates import counting
+from fdloc.localization.certificates.phi import Phi
 from fdloc.localization.certificates.well_forms import clamped_form, relaxed_form
 from fdloc.localization.certificates.well_mesh import WellMesh
 from fdloc.localization.routing import Routing
+from fdloc.localization.screening.envelope import TiledSweeps
 from fdloc.operators.selection import discretize
 from fdloc.solvers.eigen.certify import certified, shortfall
 from fdloc.solvers.eigen.solution import Solution, Task
@@ -57,7 +59,10 @@ def test_on_the_whole_box_both_forms_are_the_true_one(seed):
     exact = np.linalg.eigvalsh((case.A - energy * case.M).toarray()) / np.prod(
         subdomain.fine.spacing
     )
-    for matrix in relaxed_form(mesh, np.ones(subdomain.shape), everywhere), clamped_form(mesh):
+    for matrix in (
+        relaxed_form(mesh, lambda window: np.ones([*map(len, window)])),
+        clamped_form(mesh),
+    ):
         assert np.linalg.eigvalsh(matrix.toarray()) == pytest.approx(exact, rel=1e-9, abs=1e-9)
         assert inertia(matrix, subdomain.box.dim) == (np.sum(exact < 0), 0)
 
@@ -150,3 +155,22 @@ def test_states_on_neumann_walls_are_counted_locally(degree):
     A, M, *_ = tensor.discretize(values, degree, 0, 100, boundary="neumann")
     found = counting.local_count(discretize(problem).subdomain, 1.0, MPI.COMM_SELF)
     assert found.most == np.sum(oracle.factor(A - M).U.diagonal() < 0) >= 2
+
+
+@pytest.mark.parametrize("boundary", ["dirichlet", "periodic"])
+def test_phi_is_the_least_envelope_of_all_padded_tiles(boundary):
+    values = 5 * np.random.default_rng(0).random((70, 45))
+    problem = Problem(Potential(values, values.shape), 0, boundary=boundary)
+    box = discretize(problem).subdomain
+    tiles = TiledSweeps(box, 2, MPI.COMM_SELF, tile_cells=1)
+    assert len(tiles.own_tiles()) > 6
+    right = np.ones(values.shape, np.float32)
+    for tile in tiles.own_tiles():
+        padded, own = tiles.on_padded(tile, 1.0, outside=1.0)
+        cells = np.ix_(*(np.mod(each, n) for each, n in zip(padded, values.shape, strict=True)))
+        right[cells] = np.minimum(right[cells], own)
+    phi = Phi(box, tiles, 1.0)
+    for row in range(70):
+        np.testing.assert_array_equal(phi.on((range(row, row + 1), range(45)))[0], right[row])
+    if boundary == "periodic":
+        np.testing.assert_array_equal(phi.on((range(-3, 67), range(45))), np.roll(right, 3, 0))

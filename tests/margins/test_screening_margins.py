@@ -215,5 +215,5 @@ def test_rounding_does_not_pass_the_cells_of_a_state():
     for _ in range(30):
         potential = Potential(np.zeros((3, 3)), random.uniform(1, 2, 2))
         box = discretize(Problem(potential, 0, boundary="periodic")).subdomain
-        phi = np.full(box.shape, random.random(), np.float32)
+        phi = np.full((5, 5), random.random(), np.float32)  # with a layer around the box
         assert len(failing_cells(box, phi, 1e-20, box.window)) == 9

@@ -12,5 +12,6 @@ step  what it says                                                  where
 5     functions that vanish outside a part give a lower bound       `well_forms.clamped_form`
 ====  ============================================================  ==============================
 
-`counting.local_count` grows W until the two bounds meet. `well_mesh.py` assembles the forms.
+`phi.py` gives φ tile by tile. `counting.local_count` grows W until the two bounds meet.
+`well_mesh.py` assembles the forms.
 """

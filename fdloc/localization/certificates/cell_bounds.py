@@ -25,21 +25,24 @@ def conductance(diffusion: Array, diffusion_beside: Array, side: float) -> Array
     return np.asarray(np.minimum(diffusion, diffusion_beside) / side**2)
 
 
-def outflow(subdomain: BoxSubdomain, phi: Array, own: Array, beside: Array, axis: int) -> Array:
-    """The outflow of step 2 from some cells to their neighbours along an axis, by flat numbers."""
+def outflow(subdomain: BoxSubdomain, ratios: Array, own: Array, beside: Array, axis: int) -> Array:
+    """The outflow of step 2 from some cells to their neighbours along an axis.
+
+    Both are given by their coordinates, as rows. `ratios` are the values of φ_o/φ_c.
+    """
     diffusion = subdomain.medium.diffusion.lower
-    k = conductance(diffusion.flat[own], diffusion.flat[beside], subdomain.kinetic_spacing[axis])
-    return k * (1 - phi.flat[beside] / phi.flat[own].astype(float))
+    here = diffusion[*(own % subdomain.shape).T]
+    there = diffusion[*(beside % subdomain.shape).T]
+    return conductance(here, there, subdomain.kinetic_spacing[axis]) * (1 - ratios)
 
 
 def failing_cells(subdomain: BoxSubdomain, phi: Array, energy: float, tile: Window) -> Array:
     """The cells of a tile on which H_τφ is not clearly positive, by flat numbers within the tile.
 
+    `phi` has the values on the tile and on one layer of cells around it.
     The test is made in double precision, so the proof needs nothing of the sweeps but φ > 0.
     """
-    axes = zip(tile, subdomain.shape, strict=True)
-    numbers = [np.arange(own.start - 1, own.stop + 1) % n for own, n in axes]
-    padded_phi = phi[np.ix_(*numbers)].astype(float)
+    padded_phi = phi.astype(float)
     part = subdomain.on(tile)
     constant = subdomain.medium.diffusion.constant
     if constant is None:

@@ -4,7 +4,6 @@ A cell is given by its coordinates, or by its *flat number* in the C order of a 
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,22 +30,28 @@ def components(
 ) -> list[Array]:
     """The connected sets of `marked` cells that include one of the `peaks`.
 
-    The marked cells and the peaks are given by their flat numbers. Each set has its coordinates as
-    rows, and these run on across a periodic seam. Cells are connected through their faces.
+    The marked cells, each once, and the peaks are given by their flat numbers. Each set has its
+    coordinates as rows, and these run on across a periodic seam. Cells are connected through
+    their faces.
     """
-    if not len(peaks):
+    marked = np.sort(np.asarray(marked, np.int64), kind="stable")  # which is quick on sorted runs
+    starts = marked.searchsorted(peaks)
+    starts = starts[np.append(marked, -1)[starts] == peaks]
+    if not len(starts):
         return []
-    marks = np.zeros(math.prod(shape), bool)
-    marks[marked] = True
+    waiting = np.ones(len(marked), bool)
+    places = np.empty_like(marked)
     sizes = np.array(shape, np.int64)
     wraps = np.array(periodic, np.int64)
-    starts = np.array(peaks, np.int64)
     cells = np.empty((len(marked), len(shape)), np.int64)
     ends = np.empty_like(starts)
     kernels(len(shape)).flood(
         address(sizes),
         address(wraps),
-        address(marks),
+        len(marked),
+        address(marked),
+        address(waiting),
+        address(places),
         len(starts),
         address(starts),
         address(cells),

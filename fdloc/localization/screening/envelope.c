@@ -175,33 +175,48 @@ void envelope(const Setup *s, const double *values, long sweeps, long brief, rea
   KEEP_SUBNORMALS;
 }
 
-/* Collects the marked cells that are connected to each peak, and clears their marks.
+/* The place of a flat number among the ascending ones from low to high, or -1. */
+static long place_of(const long *marked, long low, long high, long number) {
+  while (low < high) {
+    const long middle = low + (high - low) / 2;
+    if (marked[middle] < number) low = middle + 1;
+    else high = middle;
+  }
+  return marked[low] == number ? low : -1;
+}
+
+/* Collect the connected sets of the marked cells, breadth first from each of `count` peaks.
  *
- * `cells` gets their coordinates, which run on across a periodic seam. Peak k's end at ends[k]: it
- * has none if an earlier peak has taken them. */
-void flood(const long *shape, const long *periodic, char *marks, long count, const long *peaks,
-           long (*cells)[DIM], long *ends) {
+ * `marked` has `size` distinct flat numbers in ascending order, and `peaks` has places in it.
+ * `cells` gets the coordinates, which run on across a periodic seam, and `ends` the number of cells
+ * that were found up to each peak. `waiting` is a mask that starts true, and `places` is scratch. */
+void flood(const long *shape, const long *periodic, long size, const long *marked, char *waiting,
+           long *places, long count, const long *peaks, long (*cells)[DIM], long *ends) {
   long found = 0, strides[DIM];
   for (long a = DIM - 1, stride = 1; a >= 0; stride *= shape[a--]) strides[a] = stride;
   for (long k = 0; k < count; ends[k++] = found) {
-    if (!marks[peaks[k]]) continue;
-    marks[peaks[k]] = 0;
-    for (int a = 0; a < DIM; a++) cells[found][a] = peaks[k] / strides[a] % shape[a];
-    for (long next = found++; next < found; next++) {
-      long inside[DIM], at = 0;
+    if (!waiting[peaks[k]]) continue;
+    waiting[peaks[k]] = 0;
+    places[found] = peaks[k];
+    for (int a = 0; a < DIM; a++) cells[found][a] = marked[peaks[k]] / strides[a] % shape[a];
+    for (long next = found++; next < found; next++)
       for (int a = 0; a < DIM; a++) {
-        inside[a] = periodic[a] ? (cells[next][a] % shape[a] + shape[a]) % shape[a] : cells[next][a];
-        at += inside[a] * strides[a];
-      }
-      for (int a = 0; a < DIM; a++)
+        const long own = places[next];
+        const long inside = marked[own] / strides[a] % shape[a];
         for (long step = -1; step <= 1; step += 2) {
-          const int beyond = inside[a] + step < 0 || inside[a] + step >= shape[a];
-          char *mark = marks + at + (beyond ? 1 - shape[a] : 1) * step * strides[a];
-          if ((beyond && !periodic[a]) || !*mark) continue;
-          *mark = 0;
+          const int beyond = inside + step < 0 || inside + step >= shape[a];
+          if (beyond && !periodic[a]) continue;
+          const long jump = (beyond ? 1 - shape[a] : 1) * step * strides[a];
+          /* Distinct numbers that differ by the jump lie at most that many places apart. */
+          const long far = own + jump < 0 ? 0 : own + jump >= size ? size - 1 : own + jump;
+          const long place =
+              place_of(marked, far < own ? far : own, far < own ? own : far, marked[own] + jump);
+          if (place < 0 || !waiting[place]) continue;
+          waiting[place] = 0;
+          places[found] = place;
           memcpy(cells[found], cells[next], sizeof *cells);
           cells[found++][a] += step;
         }
-    }
+      }
   }
 }

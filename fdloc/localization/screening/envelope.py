@@ -26,13 +26,14 @@ from mpi4py import MPI
 
 from fdloc import margins
 from fdloc.coefficients.on_box import thinned
-from fdloc.geometry.windows import Window, cut, even_tiles, overlaps, volume
+from fdloc.geometry.windows import Window, cut, even_tiles, in_box, volume
 from fdloc.operators.stencil.kernel import three
 from fdloc.operators.stencil.medium import Medium
 from fdloc.operators.stencil.subdomain import BoxSubdomain, Face
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.compiled import address, load
-from fdloc.runtime.sharing import balance, shared_map
+from fdloc.runtime.parallel import share
+from fdloc.runtime.sharing import shared_map
 
 MAX_SWEEPS = 4000
 TILE_CELLS = 2**16  # which fit in the cache
@@ -65,7 +66,7 @@ class _Setup(ctypes.Structure):
 def kernels(dim: int, varied: bool = False) -> Any:
     """The functions of envelope.c, for a constant a or for a `varied` one."""
     source = Path(__file__).with_name("envelope.c")
-    signatures = {"room": "pp", "envelope": "ppllpp", "flood": "ppplppp"}
+    signatures = {"room": "pp", "envelope": "ppllpp", "flood": "pplppplppp"}
     return load(source, signatures, np.float32, dim, VARIED=int(varied))
 
 
@@ -188,22 +189,29 @@ def sweeps_on_the_box(subdomain: BoxSubdomain, energy: float) -> int:
 
 
 class TiledSweeps:
-    """A number of sweeps over the whole box, done in overlapping tiles that the ranks share."""
+    """A number of sweeps over the whole box, done in overlapping tiles that the ranks share.
+
+    Attributes
+    ----------
+    comm
+        The ranks that share the tiles. Where the work is little, each rank does all of it.
+    """
 
     def __init__(
         self, subdomain: BoxSubdomain, sweeps: int, comm: MPI.Comm, tile_cells: int = TILE_CELLS
     ) -> None:
         self._subdomain = subdomain
         self._sweeps = sweeps
-        self._comm = comm if volume(subdomain.window) * sweeps > _ALONE else MPI.COMM_SELF
+        self.comm = comm if volume(subdomain.window) * sweeps > _ALONE else MPI.COMM_SELF
         # The sweeps spread like heat, and values twice their reach away hardly tell.
         self._padding = math.ceil(2 * math.sqrt(sweeps / subdomain.box.dim))
         shape = np.array(subdomain.shape)
         side = max(tile_cells ** (1 / len(shape)), 10 * self._padding)
         counts = np.ceil(shape / side).astype(int)
         # Give each rank a tile, as long as the tiles stay wider than their padding.
-        while counts.prod() < self._comm.size and (shape / counts).max() > 2 * self._padding:
+        while counts.prod() < self.comm.size and (shape / counts).max() > 2 * self._padding:
             counts[(shape / counts).argmax()] += 1
+        self._counts = counts.tolist()
         self._tiles = even_tiles(subdomain.shape, counts)
         self._volumes = [volume(tile) for tile in self._tiles]
 
@@ -215,36 +223,45 @@ class TiledSweeps:
 
         def renumbered(tile: Window) -> tuple[Array, Array]:
             cells, values = pick(tile)
-            within = np.unravel_index(cells, [len(own) for own in tile])
-            places = [index + own.start for index, own in zip(within, tile, strict=True)]
-            return np.ravel_multi_index(places, self._subdomain.shape), values
+            return in_box(cells, tile, self._subdomain.shape), values
 
-        found = shared_map(self._comm, renumbered, self._tiles, self._volumes)
+        found = shared_map(self.comm, renumbered, self._tiles, self._volumes)
         cells, values = zip(*found, strict=True)
         return np.concatenate(cells), np.concatenate(values)
 
     def on_tile(self, tile: Window, energy: float, outside: float, guess: bool = False) -> Array:
         """The envelope on a tile, flattened. `outside` is its value beyond the tile's padding."""
-        padded = self._subdomain.on(tile, self._padding)
-        values = envelope(padded, energy, self._sweeps, outside, guess=guess)
+        padded, values = self.on_padded(tile, energy, outside, guess)
         core = []
-        for own, outer, n in zip(tile, padded.window, self._subdomain.shape, strict=True):
+        for own, outer, n in zip(tile, padded, self._subdomain.shape, strict=True):
             start = (own.start - outer.start) % n
             core.append(slice(start, start + len(own)))
         return values[tuple(core)].ravel()
 
-    def on_box(self, energy: float) -> Array:
-        """The envelope on all cells, on every rank.
+    def on_padded(
+        self, tile: Window, energy: float, outside: float, guess: bool = False
+    ) -> tuple[Window, Array]:
+        """A tile with its padding, and the envelope there."""
+        padded = self._subdomain.on(tile, self._padding)
+        return padded.window, envelope(padded, energy, self._sweeps, outside, guess=guess)
 
-        Where padded tiles overlap it is the least of their values, which no Jacobi step raises.
-        """
-        subdomain = self._subdomain
-        result = np.ones(subdomain.shape, np.float32)
-        for index in balance(self._comm, self._volumes):
-            padded = subdomain.on(self._tiles[index], self._padding)
-            values = envelope(padded, energy, self._sweeps, 1.0)
-            for here, there in overlaps(subdomain.window, padded.window, subdomain.cell_period):
-                np.minimum(result[here], values[there], out=result[here])
-        if self._comm.size > 1:
-            self._comm.Allreduce(MPI.IN_PLACE, result, MPI.MIN)
-        return result
+    def own_tiles(self) -> list[Window]:
+        """This rank's share of the tiles, which lie together. It has all if they are few."""
+        own = share(self.comm, len(self._tiles))
+        return self._tiles[own.start : own.stop]
+
+    def reaching(self, window: Window) -> list[list[range]]:
+        """Along each axis, the cells of those tiles whose padding meets a window."""
+        axes = []
+        for cells, n, count, period in zip(
+            window, self._subdomain.shape, self._counts, self._subdomain.cell_period, strict=True
+        ):
+            first = ((cells.start - self._padding + 1) * count - 1) // n
+            last = ((cells.stop + self._padding) * count - 1) // n
+            numbers = (
+                range(first, last + 1)[:count] if period else range(count)[max(first, 0) : last + 1]
+            )
+            axes.append(
+                [range(n * (k % count) // count, n * (k % count + 1) // count) for k in numbers]
+            )
+        return axes

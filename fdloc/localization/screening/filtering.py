@@ -66,7 +66,7 @@ class FilterScreen:
             peak_heights.append(values[is_peak][best])
         heights = np.concatenate(peak_heights)
         best = highest(heights, most_peaks)
-        centres = np.array(np.unravel_index(np.concatenate(peak_cells)[best], box.shape), np.int32)
+        centres = np.array(np.unravel_index(np.concatenate(peak_cells)[best], box.shape))
         padding = _padding(box, below, box.medium.kinetic.usual)
         radii = np.outer(_SEED_RADIUS * padding, np.ones(len(best)))
         return self.comm.bcast(disjoint_windows(box, centres, heights[best], radii, count))

@@ -91,9 +91,10 @@ def _candidates(subdomain: BoxSubdomain, sweeps: int, count: int, comm: MPI.Comm
     is_large = volume(subdomain.window) > _LARGE_BOX * well_size
     most_peaks = _SPARE_PEAKS * count if is_large else 0
     seen = np.zeros(0, np.float32)  # the highest values on this rank's tiles so far
+    seen_peaks = np.zeros(0, np.float32)
 
     def candidates_on(tile: Window) -> tuple[Array, Array]:
-        nonlocal seen
+        nonlocal seen, seen_peaks
         values = tiles.on_tile(tile, subdomain.medium.bottom, outside=0.0, guess=True)
         if len(seen) < most_cells:
             best = highest(values, most_cells)
@@ -103,7 +104,9 @@ def _candidates(subdomain: BoxSubdomain, sweeps: int, count: int, comm: MPI.Comm
             best = np.flatnonzero(values >= seen[0])
             best = best[highest(values[best], most_cells)]
         seen = np.concatenate([seen, values[best]])
-        peaks = _highest_peaks(values.reshape([len(own) for own in tile]), most_peaks)
+        least = seen_peaks[0] if 0 < most_peaks == len(seen_peaks) else -math.inf
+        peaks = _highest_peaks(values.reshape([len(own) for own in tile]), most_peaks, least)
+        seen_peaks = np.sort(np.concatenate([seen_peaks, values[peaks]]))[-most_peaks:]
         cells = np.concatenate([best, peaks])
         is_peak = np.arange(len(cells)) >= len(best)
         return cells, np.column_stack([values[cells], is_peak])
@@ -114,15 +117,18 @@ def _candidates(subdomain: BoxSubdomain, sweeps: int, count: int, comm: MPI.Comm
     best = np.flatnonzero(~is_peak)[highest(amplitudes[~is_peak], most_cells)]
     peaks = np.flatnonzero(is_peak)[highest(amplitudes[is_peak], most_peaks)]
     kept = np.concatenate([best, peaks])
-    coordinates = np.array(np.unravel_index(cells[kept], subdomain.shape), np.int32)
+    coordinates = np.array(np.unravel_index(cells[kept], subdomain.shape))
     return _Candidates(coordinates, amplitudes[kept], is_peak[kept])
 
 
-def _highest_peaks(values: Array, count: int) -> Array:
-    """The flat numbers of the `count` highest entries that no neighbour along an axis exceeds."""
-    if not count:
+def _highest_peaks(values: Array, count: int, least: float) -> Array:
+    """The flat numbers of the `count` highest entries that no neighbour along an axis exceeds.
+
+    Entries below `least` are left out.
+    """
+    is_peak = values >= least
+    if not count or not is_peak.any():
         return np.zeros(0, int)
-    is_peak = np.ones(values.shape, bool)
     for axis in range(values.ndim):
         line = values.swapaxes(0, axis)
         own = is_peak.swapaxes(0, axis)
