@@ -35,7 +35,7 @@ def is_portable(coefficient: Coefficient, domain: Domain) -> bool:
     if coefficient.stored:
         return False
     if domain.box is not None:
-        return coefficient.expressions.traceable
+        return coefficient.expressions.traceable or coefficient.in_ufl.is_plain_matrix
     portable = coefficient.portable
     if portable is None:
         return False
