@@ -51,6 +51,19 @@ FILTER_BARRIER = 3
 """At degrees above 1, a cell that lies this far above the energy, in units of a/h², has its
 neighbours below the energy marked as wells. The filter alone loses such wells from about 15."""
 
+POINT_PHASE = 2.2
+"""Point values stand for smooth samples only if no wave in those turns by a larger angle from one
+point to the next. At π, the points can miss a wave altogether."""
+
+POINT_COARSENESS = 0.7
+"""Point values stand for smooth samples only while (kh)² stays below this, for the largest wave
+number k of a state and the spacing h. A state that is narrower than h can lie between the points,
+where V is far lower than on them."""
+
+POINT_LIFT = 0.05
+"""The screen on point values looks this share of the height higher, times (kh)². On a slope at a
+Neumann wall the midpoint rule raises a state by about 0.01(kh)² more than differences lower it."""
+
 CONDENSATE_SCREENING = 0.005
 """A condensate's wells are screened this share of the height above the chemical potential. All
 other wells then lie a known gap away, which allows a larger residual. The chemical potential may

@@ -14,6 +14,7 @@ import scipy.linalg
 import scipy.sparse as sp
 import tensor
 from dense_dynamics import unknowns
+from interpolation import interpolant
 from mpi4py import MPI
 
 import fdloc
@@ -34,15 +35,43 @@ EPSILON = np.finfo(float).eps
 
 
 @dataclass(frozen=True)
+class Table:
+    """Samples on a box, or with "steps" its cell values. Their function stays within [0, 1]."""
+
+    values: np.ndarray
+    interpolation: str
+    lengths: np.ndarray
+
+    def at(self, x):
+        if self.interpolation != "steps":
+            return interpolant(self.values, self.interpolation, self.lengths)(x)
+        sides = self.lengths / self.values.shape
+        return self.values[
+            tuple((each / side).astype(int) for each, side in zip(x, sides, strict=True))
+        ]
+
+    def for_fdloc(self, box):
+        if self.interpolation == "steps":
+            return fdloc.Potential(self.values, box.lengths)
+        return fdloc.Potential.from_samples(
+            self.values, box.lengths, interpolation=self.interpolation
+        )
+
+
+@dataclass(frozen=True)
 class Field:
-    """Cell values, plus amplitude·sin²(wave·x) unless the amplitude is 0."""
+    """Cell values, plus amplitude·table·sin²(wave·x). The table or the wave may be missing."""
 
     cells: np.ndarray
     amplitude: float = 0.0
     wave: tuple = ()
+    table: Table | None = None
 
     def formula(self, x):
-        return self.amplitude * np.sin(sum(k * x[axis] for axis, k in enumerate(self.wave))) ** 2
+        values = self.amplitude * (self.table.at(x) if self.table else 1)
+        if not self.wave:
+            return values
+        return values * np.sin(sum(k * x[axis] for axis, k in enumerate(self.wave))) ** 2
 
     def for_reference(self):
         return self.cells, self.formula if self.amplitude else None
@@ -54,11 +83,17 @@ class Field:
         cells = fdloc.Potential(factor * self.cells, box.lengths)
         if not self.amplitude:
             return cells
+        if not self.wave:
+            return cells + factor * self.amplitude * self.table.for_fdloc(box)
         from firedrake import Constant, sin
 
         amplitude = Constant(factor * self.amplitude)
         wave = [Constant(k / length_unit) for k in self.wave]
-        return cells + (lambda x: amplitude * sin(sum(k * x[a] for a, k in enumerate(wave))) ** 2)
+
+        def formula(x):
+            return amplitude * sin(sum(k * x[a] for a, k in enumerate(wave))) ** 2
+
+        return cells + (self.table.for_fdloc(box) * formula if self.table else formula)
 
 
 @dataclass(frozen=True)
@@ -269,8 +304,45 @@ def _unknowns(task, way, shape, count, random):
     return random.choice(sizes)
 
 
+def _table(cells, lengths, random):
+    """Cell values, or samples whose knots may or may not lie on the faces of the cells."""
+    interpolation = str(random.choice(["steps", "linear", "cubic", "fourier", "fourier"]))
+    if interpolation == "steps":
+        return Table(random.random(cells), interpolation, lengths)
+    share = random.choice([1, 1, 0.6, 0.3])
+    most = 60 if interpolation == "fourier" else 10**6  # the reference sums its waves one by one
+    shape = [min(max(round(share * n), 1), most) + (interpolation != "fourier") for n in cells]
+    table = Table(random.random(shape), interpolation, lengths)
+    close = table.at(
+        [np.linspace(0, length, 8 * n) for length, n in zip(lengths, shape, strict=True)]
+    )
+    return replace(table, values=0.05 + 0.9 * (table.values - close.min()) / (np.ptp(close) + 1e-3))
+
+
+def with_tables(case):
+    """A draw with samples, or a product with a formula, in V and perhaps in a and ρ."""
+    random = np.random.default_rng([case.seed, 25])
+    cells = case.potential.cells.shape
+
+    def tabulated(field, amplitude):
+        table = _table(cells, case.lengths, random)
+        is_product = table.interpolation == "steps" or random.random() < 0.3
+        wave = tuple(random.uniform(0.05, 2, len(cells))) if is_product else ()
+        return Field(field.cells, amplitude, wave, table)
+
+    potential = tabulated(case.potential, random.choice([1.0, 3, 10, 50]))
+    if random.random() < 0.5:
+        potential = replace(potential, cells=np.zeros(cells))
+    case = replace(case, potential=potential)
+    if random.random() < 0.25:
+        case = replace(case, diffusion=tabulated(case.diffusion, random.uniform(0.2, 2)))
+    if random.random() < 0.25 and case.task != "ground state":
+        case = replace(case, weight=tabulated(case.weight, random.uniform(0.2, 2)))
+    return case
+
+
 def draw(seed):
-    """A draw, of which some have an anisotropy, and some unlike walls at the ends of an axis."""
+    """A draw, of which some have an anisotropy, unlike walls at the ends of an axis, or samples."""
     case = isotropic_draw(seed)
     random = np.random.default_rng([seed, 24])
     if random.random() < 0.3:
@@ -283,6 +355,9 @@ def draw(seed):
             pair = tuple(random.permutation(["dirichlet", "neumann"]).tolist())
             boundary.append(pair if is_mixed else kind)
         case = replace(case, boundary=tuple(boundary))
+    assembled = case.task == "slepc" or case.way == "Firedrake backend"
+    if random.random() < 0.2 and (len(case.lengths) == 1 or not assembled):
+        case = with_tables(case)
     return case
 
 

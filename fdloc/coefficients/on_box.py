@@ -1,6 +1,7 @@
 """A scalar coefficient on a box, which can be asked for its values and bounds on any part."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -122,6 +123,20 @@ class BoxCoefficient:
         coarse = tuple((cells >> self.refinements).T)
         walls = False if self._walls is None else self._walls[coarse]
         return np.where(walls, np.inf, self.cells[coarse])[:, None]
+
+    def band(self, wraps: Sequence[bool]) -> Array | None:
+        """The largest wave number along each axis in the summands that are smooth samples, if any.
+
+        `wraps` tells which axes are periodic.
+        """
+        return None
+
+    def point_values(self, splits: int) -> Array:
+        """The smooth samples in the middles of halved cells, plus a lower bound for all else."""
+        values = self.lower
+        for axis in range(values.ndim):
+            values = values.repeat(1 << splits, axis)
+        return values
 
     def tighten(self, slack: float) -> bool:
         """Tighten bounds that give away more than `slack`, and tell if any did. Collective."""

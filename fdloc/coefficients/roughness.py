@@ -35,6 +35,8 @@ class Roughness(NamedTuple):
         The largest ratio of two values of a.
     order
         The least order of convergence that the corners of a's jumps allow.
+    polynomial
+        Whether the spread is that of a V which is a polynomial on each cell, or as good as one.
     """
 
     floor: float
@@ -46,6 +48,7 @@ class Roughness(NamedTuple):
     unit: float = 1.0
     contrast: float = 1.0
     order: float = math.inf
+    polynomial: bool = False
 
     def with_anisotropy(self, factors: Sequence[float]) -> "Roughness":
         """The roughness if a has a factor along each axis. The least gives the shortest waves."""
@@ -95,6 +98,7 @@ def combined(
         unit=a.least / rho.most,
         contrast=contrast,
         order=order,
+        polynomial=potential.polynomial and not (diffusion.spread or weight.spread),
     )
 
 

@@ -1,7 +1,7 @@
 """Cell values plus a formula as a `BoxCoefficient`."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fdloc.coefficients.formulas.evaluation import Formula, Summands
 from fdloc.coefficients.formulas.rule import TILE
 from fdloc.coefficients.formulas.tiles import EvaluatedTiles
-from fdloc.coefficients.on_box import BoxCoefficient, Detail
+from fdloc.coefficients.on_box import BoxCoefficient, Detail, is_constant
 from fdloc.coefficients.roughness import Roughness
 from fdloc.coefficients.walls import bad_formula
 from fdloc.fem.domain import Domain
@@ -125,7 +125,31 @@ class FormulaCoefficient(BoxCoefficient):
         values[values.max(axis=1) >= self.wall] = np.inf
         return values + super().at_points(cells)
 
+    def band(self, wraps: Sequence[bool]) -> Array | None:
+        tables, _ = self.formula.smooth_samples()
+        if not tables or not all(each.joins_up(self.formula.box, wraps) for each in tables):
+            return None
+        return np.asarray(self.comm.bcast(np.max([each.fastest_waves for each in tables], axis=0)))
+
+    def point_values(self, splits: int) -> Array:
+        tables, rest = self.formula.smooth_samples()
+        with np.errstate(invalid="ignore"):
+            values = self._given + rest.bounds(self._whole, self.refinements)[0]
+        # Where nothing is known of the rest, or it is a wall, the bound for the whole sum serves.
+        usable = np.isfinite(values) & (self.lower < self.wall)
+        for axis in range(values.ndim):
+            values = values.repeat(1 << splits, axis)
+            usable = usable.repeat(1 << splits, axis)
+        faces = self.formula.box.refined(splits).nodes()
+        middles = np.ix_(*((each[:-1] + each[1:]) / 2 for each in faces))
+        for table in tables:
+            values += table.at(*middles)
+        lower = super().point_values(splits)
+        return np.where(usable, np.maximum(values, lower), lower)
+
     def tighten(self, slack: float) -> bool:
+        if self.formula.is_one_table:  # whose bounds give away next to nothing
+            return False
         with np.errstate(invalid="ignore"):  # both are infinite on walls
             loose = ~self.exact & (self.typical - self.lower > slack)
         if self._slack <= slack or not loose.any():
@@ -156,13 +180,18 @@ class FormulaCoefficient(BoxCoefficient):
         spread = 2 * float((self.typical[near] - self.lower[near]).max(initial=0))
         # A cell is a wall as soon as the formula's wall reaches into it.
         closed = (self.lower == np.inf) & (self._given < self.wall)
+        polynomial = self.formula.is_polynomial
+        jumps = of_cells.jumps
+        if polynomial and is_constant(self._given):  # the steps of the bounds are then no jumps
+            jumps = np.zeros(0)
         return Roughness(
             floor=floor,
-            jumps=of_cells.jumps,
+            jumps=jumps,
             spread=spread + of_cells.floor - floor,
             cut=self.formula.largest_step(np.argwhere(near | closed), self.refinements),
             corners=of_cells.corners,
             erratic=self.formula.kinked or not self._bounded_everywhere,
+            polynomial=polynomial,
         )
 
     def _wall_height(self, walls: Callable[[float], float], least: float) -> float:

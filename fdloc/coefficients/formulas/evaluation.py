@@ -116,6 +116,33 @@ class Formula:
         self._slabs = [np.arange(n) * min(n, _SLABS) // n for n in box.cells]
         self._reach = [self._reach_of(each) for each in groups]
 
+    @property
+    def is_one_table(self) -> bool:
+        """Whether the formula does nothing but read one table."""
+        return [step.name for each in self.groups for step in each.program if step.name != "x"] == [
+            "table"
+        ]
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether all summands are samples that are polynomials on the ε-cells, or nearly so."""
+        last_steps = [each.program[-1] for each in self.groups]
+        return all(
+            step.name == "table" and step.detail.is_polynomial_on(self.box) for step in last_steps
+        )
+
+    def smooth_samples(self) -> tuple[list[Table], "Formula"]:
+        """The summands that are just cubic or Fourier samples, and the sum of all others."""
+        tables = []
+        others = []
+        for each in self.groups:
+            last = each.program[-1]
+            if last.name == "table" and last.detail.interpolation in ("cubic", "fourier"):
+                tables.append(last.detail)
+            else:
+                others.append(each)
+        return tables, Formula(others, self.name, self.box, self.element, self.negligible)
+
     def bounds(self, window: Window, refinements: int | None) -> Interval:
         """Bound the values on each ε-cell of a window. A bound is NaN where nothing is known.
 

@@ -218,8 +218,8 @@ def _listed(root: _Node) -> tuple[Program, list[float]]:
 def traced(expressions: Sequence[Any], x: Any) -> list[Terms]:
     """The sum of some scalar expressions of x, with their constants as they stand now.
 
-    Many terms that share a program make a group of their own. Of the other terms, those that
-    read a table make one group, and the rest another, which can be compiled.
+    Many terms that share a program make a group of their own. So does a term that is just a table.
+    Other terms that read tables make one group, and the rest another, which can be compiled.
     """
     tracer = _Tracer(x)
     alike: dict[Program, list[tuple[_Node, list[float]]]] = {}
@@ -231,7 +231,9 @@ def traced(expressions: Sequence[Any], x: Any) -> list[Terms]:
     rest: list[_Node] = []
     tabulated: list[_Node] = []
     for program, members in alike.items():
-        if tables_in(program):
+        if program[-1].name == "table":
+            result += [Terms(program, np.zeros((1, 0)))] * len(members)
+        elif tables_in(program):
             tabulated += [term for term, _ in members]
         elif len(members) >= _MANY and members[0][0].varies:
             result.append(Terms(program, np.array([numbers for _, numbers in members])))

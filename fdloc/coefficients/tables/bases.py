@@ -125,16 +125,18 @@ class Kernels:
 
     A nonuniform FFT evaluates a Fourier series in this way. The kernel is exp(β(√(1 − t²) − 1)).
     Its transform is so small beyond three times the highest mode that the aliases are rounding.
-    `phase` is the largest angle through which the highest wave turns between two breaks.
+    `phase` is the largest angle through which the highest wave turns between two breaks. The
+    breaks include the faces of so many equal `cells`.
     """
 
     degree = 4
 
-    def __init__(self, highest: int, size: int, phase: float) -> None:
+    def __init__(self, highest: int, size: int, cells: int, phase: float) -> None:
         self.highest = highest
         self.size = size
         self.phase = phase
-        self.breaks = np.linspace(0, 1, max(math.ceil(2 * np.pi * highest / phase), 1) + 1)
+        per_cell = max(math.ceil(2 * np.pi * highest / (phase * cells)), 1)
+        self.breaks = np.linspace(0, 1, per_cell * cells + 1)
 
     def at(self, places: Array) -> tuple[Array, Array]:
         nodes = places * self.size

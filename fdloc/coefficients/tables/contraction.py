@@ -26,17 +26,22 @@ class Banded:
     def __init__(self, basis: Basis, places: Array, mixing: Array | None = None) -> None:
         first, weights = basis.at(places)
         numbers = (first[:, None] + np.arange(weights.shape[1])) % basis.size
-        self.used = np.unique(numbers)
+        is_used = np.zeros(basis.size, bool)
+        is_used[numbers] = True
+        self.used = np.flatnonzero(is_used)
         self.rows = len(places)
+        columns = (np.cumsum(is_used) - 1)[numbers]
         self._blocks = []
         for start in range(0, len(places), _ROWS):
             rows = slice(start, start + _ROWS)
-            own, columns = np.unique(numbers[rows], return_inverse=True)
-            block = np.zeros((len(weights[rows]), len(own)))
-            np.put_along_axis(block, columns.reshape(len(block), -1), weights[rows], axis=1)
+            own = slice(columns[rows].min(), columns[rows].max() + 1)
+            block = np.zeros((len(weights[rows]), own.stop - own.start))
+            block[np.arange(len(block))[:, None], columns[rows] - own.start] = weights[rows]
             if mixing is not None:
-                block = (mixing @ block.reshape(-1, len(mixing), len(own))).reshape(block.shape)
-            self._blocks.append((rows, np.searchsorted(self.used, own), block))
+                block = (mixing @ block.reshape(-1, len(mixing), block.shape[1])).reshape(
+                    block.shape
+                )
+            self._blocks.append((rows, own, block))
 
     def applied(self, values: Array) -> Array:
         """The product along the last axis of some values, which becomes the first."""

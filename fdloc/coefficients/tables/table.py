@@ -6,8 +6,8 @@ a known distance of one, and a polynomial lies between its least and largest Ber
 
 import math
 import zlib
-from collections.abc import Sequence
-from functools import cache, cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ Interval = tuple[Any, Any]
 _ROUNDING = 2.0**-42  # of the values that enter a sum, by which its bounds are moved outwards
 _ON_A_FACE = 1e-9  # cells: a knot this close to a face lies on it
 _AT_ONCE = 2**19  # Bernstein coefficients
-_PHASE = {1: 0.5, 2: 2.0, 3: 2.0}  # of the highest wave on one piece, by the dimension
+_MATRICES = 32  # that are kept
+_PHASE = {1: 0.5, 2: 2.1, 3: 2.1}  # of the highest wave on one piece, by the dimension
 _LEBESGUE = 2.0  # bounds the Lebesgue constant of five Chebyshev nodes
 
 _SMOOTH_PHASE = 1.5
@@ -59,6 +60,10 @@ class Table:
         self.interpolation = interpolation
         self.coordinates = coordinates
 
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """A copy takes the table, and nothing that was derived from it."""
+        return Table, (self.values, self.box, self.interpolation, self.coordinates)
+
     def __repr__(self) -> str:
         shape = "×".join(map(str, self.values.shape))
         if self.interpolation == "steps":
@@ -76,6 +81,19 @@ class Table:
         if self.interpolation != "fourier":
             return None
         return tuple((2 * np.pi * np.divide(self._series.highest, self.box.lengths)).tolist())
+
+    @property
+    def fastest_waves(self) -> Array:
+        """The `band`, or for splines the wave numbers of a zigzag through the closest nodes."""
+        if self.band is not None:
+            return np.array(self.band)
+        closest = [np.diff(each.breaks).min() for each in self._bases]
+        return np.asarray(np.pi / np.multiply(closest, self.box.lengths))
+
+    def joins_up(self, box: Box, wraps: Sequence[bool]) -> bool:
+        """Whether the function is smooth across the ends of a box's periodic axes."""
+        lengths = np.isclose(box.lengths, self.box.lengths, rtol=1e-12, atol=0)
+        return bool(((lengths & (self.interpolation == "fourier")) | np.logical_not(wraps)).all())
 
     def at(self, *x: Any) -> Array:
         """The values at some points, from an array of coordinates for each axis.
@@ -140,6 +158,12 @@ class Table:
             total = total + np.where(count > 0, height, 0.0)
         return total
 
+    def is_polynomial_on(self, box: Box) -> bool:
+        """Whether the function is a polynomial on each cell of a box, or under half a wave."""
+        if self.band is None:
+            return not self.has_knots_inside(box)
+        return bool(np.multiply(self.band, box.spacing).max() <= np.pi * (1 + _ON_A_FACE))
+
     def has_knots_inside(self, box: Box) -> bool:
         """Whether the function or a derivative jumps inside the cells of a box."""
         for axis, basis in enumerate(self._bases):
@@ -162,8 +186,8 @@ class Table:
             return [Steps(n) for n in self.values.shape]
         if self.interpolation == "fourier":
             return [
-                Kernels(top, fast_length(max(4 * top, KERNEL_WIDTH)), _PHASE[self.box.dim])
-                for top in self._series.highest
+                Kernels(top, fast_length(max(4 * top, KERNEL_WIDTH)), cells, _PHASE[self.box.dim])
+                for top, cells in zip(self._series.highest, self.box.cells, strict=True)
             ]
         nodes = [np.linspace(0, 1, n) for n in self.values.shape]
         if self.coordinates is not None:
@@ -191,7 +215,7 @@ class Table:
 
     def _places(self, x: Sequence[Any]) -> list[Array]:
         axes = zip(x, self.box.origin, self.box.lengths, strict=True)
-        return [np.asarray((each - origin) / length) for each, origin, length in axes]
+        return [np.asarray((each - origin) / length, float) for each, origin, length in axes]
 
     def _ends(self, x: Sequence[Interval]) -> tuple[list[Array], list[Array]]:
         return self._places([each[0] for each in x]), self._places([each[1] for each in x])
@@ -200,10 +224,16 @@ class Table:
         if self.interpolation == "fourier" and all(map(_spans_a_period, places)):
             counts = [len(each) for each in places]
             return self._series.on_period(counts, [each[0] for each in places])
-        matrices = [Banded(*pair) for pair in zip(self._bases, places, strict=True)]
+        matrices = [self._matrix(axis, each.tobytes()) for axis, each in enumerate(places)]
         values = contraction.on_grid(self._coefficients, matrices)
         values += self._offset
         return values
+
+    @cached_property
+    def _matrix(self) -> Callable[[int, bytes], Banded]:
+        """The matrix for an axis and the bytes of its places, which a row of tiles shares."""
+        bases = self._bases
+        return lru_cache(_MATRICES)(lambda axis, places: Banded(bases[axis], np.frombuffer(places)))
 
     @cached_property
     def _on_pieces(self) -> tuple[Extremes, Extremes]:

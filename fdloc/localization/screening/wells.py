@@ -41,12 +41,15 @@ class EnvelopeScreen:
         Whether wells that have run together are cut into pieces. They then never fill the box.
     tile_cells
         About how many cells are swept at a time.
+    halves_cells
+        Whether the second pass halves the cells, which is right only if they hold lower bounds.
     """
 
     subdomain: Subdomain
     comm: MPI.Comm
     crowded: bool = False
     tile_cells: int = TILE_CELLS
+    halves_cells: bool = True
 
     def affordable(self, energy: float) -> bool:
         """Always true, as the sweeps work on the ε-cells and their number is limited."""
@@ -59,7 +62,10 @@ class EnvelopeScreen:
     def wells(self, energy: float) -> list[Window] | None:
         """Windows around the wells that survive the sweeps on the ε-cells, and on halved cells."""
         box = self.subdomain.as_box
-        tiles = TiledSweeps(box, sweeps_on_the_box(box, energy), self.comm, self.tile_cells)
+        first_sweeps = sweeps_on_the_box(box, energy)
+        if not self.halves_cells:  # so that the second pass is cheap, and may get more wells
+            first_sweeps = math.ceil(first_sweeps / 2)
+        tiles = TiledSweeps(box, first_sweeps, self.comm, self.tile_cells)
 
         def in_wells_on(tile: Window) -> tuple[Array, Array]:
             values = tiles.on_tile(tile, energy, outside=1.0)
@@ -76,7 +82,7 @@ class EnvelopeScreen:
         padding = tail_padding(box, energy)
 
         def windows_in(rough_well: Array) -> list[Window]:
-            found = _wells_on_halved_cells(box, rough_well, energy, sweeps)
+            found = _remaining_wells(box, rough_well, energy, sweeps, int(self.halves_cells))
             if self.crowded:
                 found = [piece for well in found for piece in pieces(box, well, energy)]
             return [box.on(enclosing(well), padding).window for well in found]
@@ -105,17 +111,18 @@ def tail_padding(subdomain: BoxSubdomain, energy: float) -> int:
     return math.ceil(fine_cells / 2**subdomain.refinements)
 
 
-def _wells_on_halved_cells(
-    subdomain: BoxSubdomain, cells: Array, energy: float, sweeps: int
+def _remaining_wells(
+    subdomain: BoxSubdomain, cells: Array, energy: float, sweeps: int, splits: int
 ) -> list[Array]:
     """The wells that remain of one, given and returned as the coordinates of their ε-cells.
 
-    H on halved cells is four times nearer the differential operator, and rules out most wells.
+    The cells are halved `splits` times. H on halved cells is four times nearer the differential
+    operator, and rules out most wells.
     """
     near = subdomain.on(enclosing(cells), 1)
     # Halving the cells once more was measured, and does not let the envelope separate the wells in
     # 3D. The filter does that.
-    values = envelope(near, energy, sweeps, margins.WELL_RIM, splits=1, brief=True).ravel()
+    values = envelope(near, energy, sweeps, margins.WELL_RIM, splits, brief=True).ravel()
     if values.max() < 1:
         return []
     corner = [own.start for own in near.window]

@@ -29,6 +29,7 @@ from fdloc.geometry.windows import Window, volume
 from fdloc.linalg.probe import Undecided
 from fdloc.localization.routing import Routing
 from fdloc.localization.screening.filtering import FilterScreen
+from fdloc.localization.screening.points import PointScreen
 from fdloc.localization.screening.seeds import Seed, find_seeds
 from fdloc.localization.screening.wells import EnvelopeScreen
 from fdloc.localization.windows.states import Growth
@@ -212,6 +213,9 @@ def _screen(
     if not whole.is_box:
         return progress, EnvelopeScreen(whole, comm, search.crowded).wells(energy)
     if not search.routing.filter:
+        on_points = PointScreen(whole, comm, search.crowded)
+        if on_points.affordable(energy):
+            return progress, on_points.wells(energy)
         windows = EnvelopeScreen(whole, comm, search.crowded).wells(energy)
         covered = 1.0 if windows is None else sum(map(volume, windows)) / volume(whole.window)
         if covered < search.filter_from:
