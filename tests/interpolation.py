@@ -27,7 +27,7 @@ def interpolant(values, interpolation, lengths=1.0, origin=0.0, coordinates=None
 
 
 def _waves(values, axis, shares):
-    """The trigonometric interpolant along one axis. Its real part makes the highest mode a cosine."""
+    """The trigonometric interpolant along one axis. As its real part, the top mode is a cosine."""
     count = values.shape[axis]
     waves = np.exp(2j * np.pi * np.outer(shares, np.fft.fftfreq(count, 1 / count)))
     amplitudes = np.fft.fft(values, axis=axis) / count

@@ -497,8 +497,8 @@ def default_box(sums: Sequence[PotentialSum]) -> Box | None:
     of linear samples on their faces where that takes at most twice as many along an axis.
     """
     steps = [each.cells.box for each in sums if each.cells is not None]
-    samples = [each.potential for one in sums for each in one.tabulated]
-    samples = [each for each in samples if isinstance(each, SampledPotential)]
+    potentials = [each.potential for one in sums for each in one.tabulated]
+    samples = [each for each in potentials if isinstance(each, SampledPotential)]
     if not samples:
         return steps[0] if steps else None
     region = steps[0] if steps else samples[0].box

@@ -37,7 +37,7 @@ def agreed_coefficients(
     layouts = tuple(
         (name, table.box, repr(table), not table.coordinates) for name, table in sampled
     )
-    digests += tuple(table.digest for _, table in sampled)
+    digests += tuple(digest for _, table in sampled for digest in table.digests)
     descriptions = comm.allgather(((settings, boxes, layouts), digests))
     if len({layout for layout, _ in descriptions}) > 1:
         raise ValueError(_DIFFERENT)

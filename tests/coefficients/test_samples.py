@@ -86,6 +86,19 @@ def test_knots_on_and_off_the_faces_do_not_fool_the_estimate(interpolation, cell
     assert states.eigenvalues == pytest.approx(right, rel=1e-5, abs=1e-3 * spike)
 
 
+def test_an_envelope_on_many_bumps_compiles_one_bump():
+    centres = np.linspace(0.01, 0.99, 40)
+
+    def bumps(x, exp):
+        return sum(50 * exp(-2e4 * (x[0] - centre) ** 2) for centre in centres)
+
+    potential = (Potential(np.zeros(32)) + (lambda x: bumps(x, fd.exp))) * (lambda x: 3 + x[0])
+    problem = Problem(potential)
+    assert [len(each.parameters) for each in problem.terms.potential.expressions.groups()] == [40]
+    right = lowest(np.zeros(32), 1, 2, 2, formula=lambda x: bumps(x, np.exp) * (3 + x[0]))
+    assert eigenstates(problem, 2).eigenvalues == pytest.approx(right, rel=1e-7)
+
+
 def test_arithmetic_with_numbers_acts_on_the_samples():
     samples = Potential.from_samples([0, 1, 4], 2, interpolation="linear")
     assert (3 - samples / 2).values == pytest.approx([3, 2.5, 1])

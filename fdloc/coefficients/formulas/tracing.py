@@ -2,6 +2,7 @@
 
 import operator
 import zlib
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -54,6 +55,7 @@ class _Node:
         self.operands = operands
         self.detail = detail
         self.varies: bool = name == "x" or any(each.varies for each in operands)
+        self.reads_table: bool = name == "table" or any(each.reads_table for each in operands)
         described = name, None if name == "parameter" else detail, [o.form for o in operands]
         self.form: int = zlib.crc32(repr(described).encode())
         self.value: Any = None if self.varies else _value_of(name, operands, detail)
@@ -108,20 +110,22 @@ class _Tracer:
         return self._seen[key][1]
 
     def addends(self, node: _Node) -> list[_Node]:
-        """The terms of a sum, with constant factors taken inside a long one."""
+        """The terms of a sum. A factor on a long one, such as an envelope, is taken inside."""
         if node.name == "sum":
             return [term for each in node.operands for term in self.addends(each)]
-        varying = [each for each in node.operands if each.varies]
-        linear = node.name == "product" or (node.name == "division" and node.operands[0].varies)
-        if not linear or len(varying) != 1:
+        if node.name not in ("product", "division") or node.reads_table:
             return [node]
-        terms = self.addends(varying[0])
-        if len(terms) < _MANY:
-            return [node]
-        return [
-            self.node(node.name, [term if each.varies else each for each in node.operands])
-            for term in terms
-        ]
+        linear_in = node.operands if node.name == "product" else node.operands[:1]
+        for operand in linear_in:
+            terms = self.addends(operand) if operand.varies else []
+            # Only alike terms make a group. Others would each repeat the factor for nothing.
+            most_alike = max(Counter(term.form for term in terms).values(), default=0)
+            if most_alike >= _MANY and node.operands.count(operand) == 1:
+                return [
+                    self.node(node.name, [term if o is operand else o for o in node.operands])
+                    for term in terms
+                ]
+        return [node]
 
     def _number(self, value: float, owner: Any = None) -> _Node:
         """A parameter. Those of different constants stay apart, even while they are equal."""

@@ -25,10 +25,12 @@ class Banded:
 
     def __init__(self, basis: Basis, places: Array, mixing: Array | None = None) -> None:
         first, weights = basis.at(places)
-        numbers = (first[:, None] + np.arange(weights.shape[1])) % basis.size
-        is_used = np.zeros(basis.size, bool)
+        # The numbers run on beyond a period, so that neighbouring places share their columns.
+        lowest = first.min()
+        numbers = (first - lowest)[:, None] + np.arange(weights.shape[1])
+        is_used = np.zeros(numbers.max() + 1, bool)
         is_used[numbers] = True
-        self.used = np.flatnonzero(is_used)
+        self.used = (lowest + np.flatnonzero(is_used)) % basis.size
         self.rows = len(places)
         columns = (np.cumsum(is_used) - 1)[numbers]
         self._blocks = []

@@ -11,7 +11,7 @@ from fdloc.coefficients.tables.table import Table
 from fdloc.runtime.backend import fd
 
 
-class Symbol(ufl.Coefficient):  # type: ignore[misc]
+class Symbol(ufl.Coefficient):
     """Stands for a table's value at x. It lies on no mesh, so no kernel can be compiled with it.
 
     On a box it becomes a step of a program. On a mesh a function takes its place.

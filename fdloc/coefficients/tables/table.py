@@ -71,7 +71,7 @@ class Table:
         return f"[{shape} {self.interpolation} samples]"
 
     @property
-    def digest(self) -> tuple[int, ...]:
+    def digests(self) -> tuple[int, ...]:
         """Checksums of the values and the coordinates."""
         return tuple(zlib.crc32(each.data) for each in (self.values, *(self.coordinates or ())))
 
