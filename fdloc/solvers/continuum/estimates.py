@@ -76,7 +76,9 @@ class Outlook:
     def mild(self) -> bool:
         """Whether only the corners of cell values limit the convergence."""
         rough = self.roughness
-        if rough.corners or rough.spread or rough.cut or rough.erratic:
+        if rough.corners or rough.cut or rough.erratic:
+            return False
+        if rough.spread and not rough.polynomial:
             return False
         return self._largest_step * self.side <= self.resolution
 

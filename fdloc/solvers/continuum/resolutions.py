@@ -53,10 +53,14 @@ class Progress(NamedTuple):
 
 def coarsest(problem: Problem, tol: float, count: int) -> Resolution:
     """The coarsest resolution worth solving."""
-    has_formulas = any(each.formulas for each in problem.terms.coefficients)
-    # For cell values, degree 2 would seldom meet a tight tolerance, and degree 4 is still cheap.
-    cell_values = problem.cell_values is not None and not has_formulas
-    degree = 4 if cell_values and problem.dim < 3 and tol < 1e-5 else 2
+    terms = problem.terms
+    has_formulas = (
+        terms.potential.given.symbolic or terms.diffusion.formulas or terms.weight.formulas
+    )
+    # For cell values and samples, degree 2 would seldom meet a tight tolerance, and degree 4 is
+    # still cheap.
+    tabulated = problem.box is not None and not has_formulas
+    degree = 4 if tabulated and problem.dim < 3 and tol < 1e-5 else 2
     problem = resolved(problem, degree, fewest_refinements(problem.domain))
     # Without unknowns at degree 4, all cells are walls, which the solver reports.
     while problem.unknowns < 4 * (count + 1):
