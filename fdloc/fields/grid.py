@@ -29,6 +29,11 @@ class Patch:
     values: Array
 
     @property
+    def count(self) -> int:
+        """The number of functions."""
+        return len(self.values)
+
+    @property
     def nodes(self) -> tuple[range, ...]:
         """The numbers of the patch's nodes along each axis."""
         shape = self.values.shape[1:]
@@ -38,13 +43,22 @@ class Patch:
 class DeferredPatch(Patch):
     """A patch whose values come from a call on first use, as they may take far more memory.
 
-    Each of its functions must be positive where its modulus is largest.
+    `is_signed` says that each of its `count` functions is positive where its modulus is largest.
     """
 
     _compute: Callable[[], Array]
+    _count: int
+    is_signed: bool
 
-    def __init__(self, start: tuple[int, ...], compute: Callable[[], Array]) -> None:
-        vars(self).update(start=start, _compute=compute)  # since a patch is frozen
+    def __init__(
+        self, start: tuple[int, ...], compute: Callable[[], Array], count: int, is_signed: bool
+    ) -> None:
+        # A patch is frozen, so that its attributes cannot be assigned.
+        vars(self).update(start=start, _compute=compute, _count=count, is_signed=is_signed)
+
+    @property
+    def count(self) -> int:
+        return self._count
 
     @cached_property
     def values(self) -> Array:  # type: ignore[override]
@@ -148,14 +162,14 @@ class GridFields:
     @cached_property
     def starts(self) -> Array:
         """The number of each patch's first function, and then the number of all."""
-        return np.cumsum([0, *(len(patch.values) for patch in self.patches)])
+        return np.cumsum([0, *(patch.count for patch in self.patches)])
 
     def _by_patch(self, mix: Mix) -> Iterator[tuple[Patch, Array]]:
         owners = self.starts.searchsorted(mix.numbers, "right") - 1
         for owner in dict.fromkeys(owners.tolist()):
             own = slice(*owners.searchsorted([owner, owner + 1]))
             patch = self.patches[owner]
-            weights = np.zeros(len(patch.values))
+            weights = np.zeros(patch.count)
             weights[mix.numbers[own] - self.starts[owner]] = mix.weights[own]
             yield patch, weights
 
@@ -279,7 +293,7 @@ class GridFields:
 
     def signed(self) -> "GridFields":
         """These functions, each with the sign that is positive where its modulus is largest."""
-        deferred = all(isinstance(patch, DeferredPatch) for patch in self.patches)
+        deferred = all(isinstance(each, DeferredPatch) and each.is_signed for each in self.patches)
         if deferred and all(mix.weights.tolist() == [1.0] for mix in self.mixes):
             return self
         mixes = (

@@ -71,7 +71,19 @@ def deferred_states(
     """`to_fields` for functions whose signs are free. The nodal values are found on first use."""
     nodes = _nodes_under(basis, grid, wraps, degree)
     start = tuple(numbers.start for numbers in nodes)
-    patch = DeferredPatch(start, partial(_signed_on_nodes, basis, values, grid, degree, nodes))
+    compute = partial(_signed_on_nodes, basis, values, grid, degree, nodes)
+    patch = DeferredPatch(start, compute, len(values), is_signed=True)
+    return GridFields(grid, wraps, (patch,), units(range(len(values))), degree)
+
+
+def deferred_fields(
+    basis: Basis, values: Array, grid: Box, wraps: tuple[bool, ...], degree: int
+) -> GridFields:
+    """`to_fields`, with nodal values that are found on first use."""
+    nodes = _nodes_under(basis, grid, wraps, degree)
+    start = tuple(numbers.start for numbers in nodes)
+    compute = partial(_on_nodes, basis, values, grid, degree, nodes)
+    patch = DeferredPatch(start, compute, len(values), is_signed=False)
     return GridFields(grid, wraps, (patch,), units(range(len(values))), degree)
 
 

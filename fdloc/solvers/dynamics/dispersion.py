@@ -64,7 +64,8 @@ class Dispersion:
         if not self._is_due(time):
             return
         delta = self._task.delta
-        if delta or self._measure is None:  # for δ = 0 the spectral measure is conserved
+        # Without an interaction or a drive, the spectral measure is conserved.
+        if delta or packet.is_driven or self._measure is None:
             self._measure = packet.generator.spectral_measure(packet.u, delta, _ENERGIES)
         places = packet.system.places(packet.u, delta)
         rates = _phase_rates(packet, self._measure.values, _thinned(places))
