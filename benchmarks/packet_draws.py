@@ -221,8 +221,8 @@ def main():
         errors = true_errors(draw, run)
         worst = max(worst, errors.max() / draw.tol)
         print(
-            f"{seed:3} {draw.dim}D {draw.boundary} {draw.feature} {draw.drive} loss={draw.has_loss} "
-            f"δ={draw.delta:g} tol={draw.tol:.0e}: {run.method}, "
+            f"{seed:3} {draw.dim}D {draw.boundary} {draw.feature} {draw.drive} "
+            f"loss={draw.has_loss} δ={draw.delta:g} tol={draw.tol:.0e}: {run.method}, "
             f"{run.parameters.get('transformed_points', 0):.0e} points, error/tol "
             f"{errors.max() / draw.tol:.2f}, error/estimate {(errors / run.errors).max():.2f}",
             flush=True,

@@ -227,12 +227,3 @@ two nodes wide."""
 COLLAPSE_GROWTH = 3.0
 """For a collapse, the packet's peak density must also have grown by this factor. Otherwise the
 packet has only started that narrow."""
-
-COMPANION = 0.75
-"""The error of split steps is taken to be this share of their distance from a companion run. That
-has 2/3 of the steps and a coarser grid, and so three to ten times the error. A factor of 7/3 would
-do."""
-
-SLOW_CONVERGENCE = 2.0
-"""The error of a packet or a density is taken to be this many times what the distances between
-resolutions suggest. At kinks and corners those fall by a power, which the first few overstate."""

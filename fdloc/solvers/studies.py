@@ -99,8 +99,8 @@ def chosen(tol: float, continuum: bool, certify: bool, keep_states: bool, **give
         _check_combination(names, needed={"initial", "times"}, optional=optional)
         return _packets(tol, bool(continuum), keep_states, **given)
     if names & {"energies", "resolution", "state"}:
-        _check_combination(names, needed={"energies", "resolution"}, optional={"state"})
-        return _densities(**given)
+        _check_combination(names, {"energies", "resolution"}, optional={"state", "continuum"})
+        return _densities({"continuum": True, "tol": tol} if continuum else {}, **given)
 
     options: dict[str, Any] = {"tol": tol}
     if continuum:
@@ -278,20 +278,22 @@ def _packets(
     return Study(options, columns, solve, rows, "average_figure", state=initial, driven=drive_of)
 
 
-def _densities(energies: Any, resolution: float, state: Any = None) -> Study:
-    """A spectral density, with a row for each energy."""
+def _densities(
+    accuracy: dict[str, Any], energies: Any, resolution: float, state: Any = None
+) -> Study:
+    """A spectral density, with a row for each energy. `accuracy` has `continuum` and `tol`."""
     energies, resolution = checked_energies(energies, resolution)
     energies = energies.ravel()
 
     def solve(problem: Problem, seed: int) -> Any:
-        return spectral_density(problem, energies, resolution, state=state, seed=seed)
+        return spectral_density(problem, energies, resolution, state=state, seed=seed, **accuracy)
 
     def rows(density: Any) -> list[list[Any]]:
         values = [energies, density.values, density.errors]
         return _indexed_rows(np.column_stack(values), range(len(energies)))
 
     return Study(
-        options={"energies": energies.tolist(), "resolution": resolution},
+        options={"energies": energies.tolist(), "resolution": resolution, **accuracy},
         columns=lambda _: ["count", "index", "energy", "density", "error"],
         solve=solve,
         rows=rows,

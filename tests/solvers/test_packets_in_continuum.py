@@ -112,7 +112,6 @@ def test_draws_stay_within_their_estimates(seed):
     assert run.errors.max() <= draw.tol
 
 
-@pytest.mark.fails_without("COMPANION", 0.05)
 def test_the_estimate_covers_the_error_of_the_steps():
     draw = draws.Draw.of(14)
     run = draws.evolved(draw)
@@ -202,7 +201,6 @@ def bump(x):
     return ufl.sin(math.pi * x[0] / 2) ** 4
 
 
-@pytest.mark.fails_without("SLOW_CONVERGENCE", 0.01)
 @pytest.mark.parametrize("tol", [3e-2, 3e-3])
 def test_cell_values_take_elements(tol):
     energies, amplitudes, norms = well_expansion()

@@ -47,7 +47,7 @@ class Query(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """A density with its errors. `unit` is the peak that one state would give, with all the mass."""
+    """A density with its errors. `unit` is the peak of one state that had all the mass."""
 
     values: Array
     errors: Array

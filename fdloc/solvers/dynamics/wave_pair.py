@@ -66,7 +66,7 @@ class Grid:
             rates_at = partial(self._inner_rates, start, end)
         result = self._steps_in(dtype).advanced(u, rates_at, start, end, count)
         if not self._equation.has_loss:
-            # The transforms' rounding changes the norm steadily, and four times as fast as all else.
+            # Most of the transforms' rounding error is a steady change of the norm.
             result *= math.sqrt(_square_sum(u) / _square_sum(result))
         return result
 

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdloc import margins
 from fdloc.operators.waves.packet_window import PacketWindow
 from fdloc.operators.waves.split_steps import FOURTH, SIXTH
 from fdloc.runtime.arrays import Array
@@ -31,6 +30,11 @@ from fdloc.solvers.dynamics.wave_pair import (
 from fdloc.solvers.dynamics.wave_start import WaveStart
 
 logger = logging.getLogger(__name__)
+
+COMPANION = 0.75
+"""The error of split steps is taken to be this share of their distance from a companion run. That
+has 2/3 of the steps and a coarser grid, and so three to ten times the error. A factor of 7/3 would
+do."""
 
 # The shares of `tol` that each source of error may take.
 _DISTANCE = 1.1  # the distance from the companion
@@ -132,7 +136,7 @@ class WaveStepper:
         """The estimated L² error of the packet, relative to the first norm."""
         # The distance holds most of the other errors again. Those that it cannot see are added.
         seen = math.hypot(
-            margins.COMPANION * self._distance,
+            COMPANION * self._distance,
             math.sqrt(self._tail_mass / self._mass) / 2,
             math.sqrt(self._rim_mass / self._mass),
             self._rounding,
@@ -301,7 +305,7 @@ class WaveStepper:
         return max(growth, 0.0) / (self.pair.time - earlier.time)
 
     def _thrift(self) -> float:
-        """A factor on the errors that are allowed early on, while a small window makes work cheap."""
+        """A factor on the errors that are allowed while a small window makes work cheap."""
         window = self.pair.layout.window
         lengths = np.array(window.region.lengths)
         grown = lengths + self._speeds() * (self._duration - self.pair.time)
@@ -344,8 +348,8 @@ class WaveStepper:
                 f"the time steps have become too small at t = {self.pair.time:g}"
             )
         raise ValueError(
-            f"times ends at {self._duration:g}, which would take over {_MOST_STEPS:.0e} steps; check "
-            f"the unit of time and stop before {step * _MOST_STEPS:.2g}"
+            f"times ends at {self._duration:g}, which would take over {_MOST_STEPS:.0e} steps; "
+            f"check the unit of time and stop before {step * _MOST_STEPS:.2g}"
         )
 
     # The precision
@@ -355,7 +359,7 @@ class WaveStepper:
         return finer_steps(stretch.steps) * len(self.setting.scheme.drifts) * _NOISE[dtype]
 
     def _amplification(self) -> float:
-        """The factor by which the interaction turns an error of the density into one of the phase."""
+        """The factor by which the interaction turns an error in the density into a phase."""
         frequency = 2 * abs(self.interaction_energy()) / self._mass
         return float(self._comm.bcast(1 + frequency * (self._duration - self.pair.time)))
 
@@ -482,7 +486,7 @@ class WaveStepper:
             self._coarsen()
 
     def _forecast(self) -> float:
-        """The share of the allowed distance at the end, if its square goes on growing as of late."""
+        """The share of the allowed distance at the end, if its square keeps its growth."""
         earlier = self._history[max(len(self._history) - 1 - _RECENT, 0)]
         time = self.pair.time
         square = self._distance**2
