@@ -218,3 +218,24 @@ def test_a_matrix_is_saved_and_drawn_by_its_mean_eigenvalue(tmp_path):
     loaded = fdloc.load(tmp_path / "tilted.h5")
     assert loaded.problem.diffusion.picture == pytest.approx(np.full(VALUES.shape, 1.5))
     assert states.plot().axes
+
+
+@pytest.mark.parametrize("on_a_mesh", [True, False])
+def test_windows_find_the_states_of_a_matrix_that_turns(on_a_mesh):
+    shape = (40, 32)
+    values = np.random.default_rng(2).uniform(20, 60, shape)
+    values[:2, 10:12] = values[-3:, 20:23] = values[20:22, 5:7] = values[10:13, -1:] = 0
+
+    def diffusion(x):
+        fibre = fd.as_vector([fd.cos(x[0] / 5), fd.sin(x[0] / 5)])
+        return 0.4 * fd.Identity(2) + fd.outer(fibre, fibre)
+
+    options = {"boundary": WALLS}
+    if on_a_mesh:
+        options = {"domain": fd.RectangleMesh(*shape, *shape), "boundary": [2, 3]}
+    potential = fdloc.Potential(values, shape)
+    problem = Problem(potential, 1, diffusion=diffusion, anisotropy=FACTORS, **options)
+    states = eigenstates(problem, 3, _routing=Routing(windows=True))
+    assert states.route == "windows"
+    expected = eigenstates(problem, 3, method="slepc", certify=True).eigenvalues
+    assert states.eigenvalues == pytest.approx(expected, rel=2e-8)
