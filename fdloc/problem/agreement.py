@@ -32,7 +32,9 @@ def agreed_coefficients(
         return sums
     tables = {name: each.cells for name, each in sums.items() if each.cells is not None}
     boxes = tuple((name, table.box) for name, table in tables.items())
-    digests = tuple(zlib.crc32(table.values.data) for table in tables.values())
+    digests: tuple[Hashable, ...] = tuple(
+        zlib.crc32(table.values.data) for table in tables.values()
+    )
     sampled = [(name, each.table) for name, one in sums.items() for each in one.tabulated]
     layouts = tuple(
         (name, table.box, repr(table), not table.coordinates) for name, table in sampled
