@@ -191,7 +191,7 @@ class PartFields(FieldsOnMesh):
 
         part = self.support()
         with self.domain.unmoved():
-            theirs, own, _ = matched_nodes(part, space)
+            theirs, own = matched_nodes(part, space)
         owned = theirs < space.dof_dset.size
         functions = tuple(fd.Function(space, name=f"state_{k + 1}") for k in range(len(self)))
         for k, function in enumerate(functions):
@@ -340,7 +340,7 @@ def _grid_nodes(part: "Part", box: Box) -> Array:
 def _gathered_values(part: "Part", fields: MeshFields) -> Array:
     from fdloc.fem.matching import matched_nodes
 
-    theirs, own, _ = matched_nodes(part, fields.space)
+    theirs, own = matched_nodes(part, fields.space)
     owned = theirs < fields.space.dof_dset.size
     values = np.zeros((len(fields), part.size))
     for row, function in zip(values, fields.functions, strict=True):

@@ -46,8 +46,7 @@ def assert_restricts(problem, share=0.6):
     unknowns = forms.unknowns()
     assert not domain.has_hierarchy or domain.mesh is None
 
-    theirs, own, cells = matched_nodes(whole, problem.space)
-    assert cells == len(mesh) * whole.children
+    theirs, own = matched_nodes(whole, problem.space)
     nodes = np.full(whole.size, -1)
     nodes[own] = theirs
     assert sorted(nodes) == list(range(problem.space.dim()))
@@ -204,3 +203,24 @@ def test_the_size_of_the_fine_mesh_matters_only_once_it_is_needed():
     assert problem.unknowns == (64_000 - 1) * (6400 - 1)
     with pytest.raises(MemoryError, match="whole of this mesh"):
         problem.space  # noqa: B018
+
+
+def test_a_box_with_a_matrix_diffusion_has_parts():
+    def diffusion(x):
+        return ufl.as_matrix([[2 + x[0], x[1]], [x[1], 3]])
+
+    assert_restricts(fdloc.Problem(np.arange(12.0).reshape(4, 3), 1, diffusion=diffusion))
+
+
+@pytest.mark.parametrize("lengths", [(1e-30,) * 3, (1e30,) * 3, (1, 1e-7, 1e-7)])
+def test_nodes_are_matched_in_any_units_and_in_needles(lengths):
+    mesh = bent("tetrahedra")
+    mesh.coordinates.dat.data[:] *= lengths
+    domain = fdloc.Problem(0, 2, domain=mesh).domain
+    part = domain.numbering.part(np.arange(0, 24, 3))
+    theirs, own = matched_nodes(part, domain.space)
+    offsets = domain.fine_mesh.coordinates[theirs] - part.coordinates[own]
+    assert np.abs(offsets / lengths).max() < 1e-13
+    assert len(set(own)) == part.size
+    with pytest.raises(ValueError, match="do not lie on"):
+        matched_nodes(part, domain.at(1, 1).space)

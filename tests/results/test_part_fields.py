@@ -1,6 +1,7 @@
 """Results whose states live on parts of a mesh, against the same states on the fine mesh."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import firedrake as fd
 import h5py
@@ -15,6 +16,7 @@ from fdloc.fields.grid import Mix
 from fdloc.fields.mesh import MeshFields
 from fdloc.fields.observables import kinetic_energy
 from fdloc.fields.parts import PartPatch, fields_on_parts, values_on_part
+from fdloc.localization.routing import Routing
 from fdloc.problem.problem import resolved
 from fdloc.results.result import Eigenstates, fields_of
 
@@ -203,3 +205,36 @@ def test_parts_do_not_depend_on_the_ranks(tmp_path):
     # A rank may own no cell.
     problem = fdloc.Problem(0, 2, domain=fd.UnitSquareMesh(1, 1), boundary=[1, 3])
     assert problem.unknowns == 16
+
+
+def test_the_keys_of_a_stored_file_still_name_its_nodes():
+    loaded = fdloc.load(Path(__file__).parents[1] / "format-4" / "states-on-parts.h5")
+    values = [function.dat.data_ro for function in loaded.functions]
+    right = two_states(loaded.problem.domain.fine_mesh.coordinates)
+    np.testing.assert_allclose(values, right, atol=1e-12)
+
+
+@pytest.mark.parallel([1, 2])
+def test_results_of_the_two_routes_agree_and_start_each_other(tmp_path):
+    path = MPI.COMM_WORLD.bcast(tmp_path / "condensate.h5")
+    mesh = fd.RectangleMesh(120, 6, 120, 6)
+    values = np.random.default_rng(0).uniform(0, 20, (120, 6))
+    routings = Routing(windows=True), Routing(windows=False)
+    problems = [fdloc.Problem(values, 1, domain=mesh) for _ in routings]
+    local, whole = (
+        fdloc.ground_state(problem, 0.1, tol=1e-11, _routing=routing)
+        for problem, routing in zip(problems, routings, strict=True)
+    )
+    assert (local.route, whole.route) == ("windows", "global")
+    assert fdloc.overlaps(local, whole) == pytest.approx(1, abs=1e-9)
+    np.testing.assert_allclose(local.centre, whole.centre, rtol=1e-5)
+    assert local.localization_length == pytest.approx(whole.localization_length, rel=1e-2)
+    local.save(path)
+    loaded = fdloc.load(path)
+    for start, problem, routing in zip((whole, loaded), problems, routings, strict=True):
+        again = fdloc.ground_state(problem, 0.1, start=start, _routing=routing)
+        assert again.energy == pytest.approx(whole.energy, rel=1e-8)
+    again = fdloc.ground_state(problems[0], 0.1, start=loaded, _routing=routings[0])
+    assert (again.route, again.energy) == ("windows", pytest.approx(whole.energy, rel=1e-8))
+    packet = fdloc.evolve(problems[1], loaded, [1e-3])
+    np.testing.assert_allclose(packet.centres[-1], whole.centre, rtol=1e-4)
