@@ -112,6 +112,7 @@ class Packet:
         self.caution = 1.0
         share = 1e-3 * self._share(task.duration)
         self._window, self.system, self.rows, _ = _placed(discretization, parts, share, "initial")
+        self._unsoftening: Array | None = None  # the series of M⁻¹B, once it is needed
         self._swing = 0.0  # a bound for |V(t) − V₀ − iW(t)|/ρ
         if is_driven:  # a bound that starts at zero would have to be raised in each early step
             self._swing = 0.01 * self.comm.bcast(discretization.kinetic_top())
@@ -283,7 +284,7 @@ class Packet:
             self._pulse,
             self._swing,
         )
-        self._unsoftening: Array | None = None  # the series of M⁻¹B, once it is needed
+        self._unsoftening = None
         window = self._cut_window()
         if window is not None:
             self._speed_limit = window.speed_limit(self._softening.height)
