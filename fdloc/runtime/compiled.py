@@ -100,4 +100,6 @@ def load(
 
 def address(array: Array) -> int:
     """Where a writable, C-contiguous array starts. Any other array raises TypeError."""
+    if not array.size:  # as on a rank whose nodes all lie on walls
+        return int(array.ctypes.data)
     return ctypes.addressof(_first_byte(array))

@@ -38,7 +38,6 @@ def test_a_cloud_expands_in_a_box_with_other_cells(source, target, continuum):
         assert run.array(k) == pytest.approx(expanded(run.problem.axes[0], time), abs=1e-6)
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_complex_state_goes_into_a_huge_box_on_a_window():
     small = Problem(0, 0, degree=5, domain=Box((10, 10), 14, -7))
     cloud = evolve(small, trapped(2, degree=6), 0.1, tol=1e-4)
@@ -46,6 +45,12 @@ def test_a_complex_state_goes_into_a_huge_box_on_a_window():
     run = evolve(huge, cloud, 0.05, tol=1e-4)
     assert run.route == "windows"
     assert run.variances == pytest.approx(np.full((1, 2), (1 + 4 * 0.15**2) / 2), rel=1e-4)
+
+
+@pytest.mark.parallel(3)
+def test_a_release_on_several_ranks():
+    run = evolve(Problem(0, 0, degree=6, domain=Box(200, 190, -90)), trapped(), 0.05, tol=1e-4)
+    assert run.array() == pytest.approx(expanded(run.problem.axes[0], 0.05), abs=1e-4)
 
 
 def test_a_cloud_goes_onto_a_mesh_that_covers_it():

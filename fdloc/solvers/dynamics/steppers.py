@@ -236,7 +236,7 @@ class Adams:
         packet = self._packet
         first = 1 if self.has_replaced else 0
         kept = slice(first, first + _ORDER - 1)
-        older = packet.rows[2:].reshape(len(self._ages), -1)[kept].reshape(-1, u.shape[1])
+        older = packet.rows[2:][2 * kept.start : 2 * kept.stop]
         self.loads = self._loads(u, packet.time + step)
         force = self._force(self.loads)
         packet.rows = np.vstack([u, force, older])
