@@ -47,6 +47,13 @@ def thinned(values: Array) -> Array:
     return values.flat[::stride]
 
 
+def subdivided(values: Array, halvings: int) -> Array:
+    """A copy of some cell values, on cells that are halved so often along each axis."""
+    for axis in range(values.ndim):
+        values = values.repeat(1 << halvings, axis)
+    return values
+
+
 class BoxCoefficient:
     """A coefficient that is constant on each ε-cell. `FormulaCoefficient` adds a formula.
 
@@ -107,9 +114,7 @@ class BoxCoefficient:
         walls = None if self._walls is None else cut(self._walls, window)
         if walls is None or not walls.any():
             return Detail(None, None)
-        for axis in range(walls.ndim):
-            walls = walls.repeat(1 << self.refinements, axis)
-        return Detail(None, walls)
+        return Detail(None, subdivided(walls, self.refinements))
 
     def means(self, cells: Array, splits: int) -> Array:
         """The mean on some fine cells, each of which is halved `splits` times to integrate.
@@ -125,18 +130,15 @@ class BoxCoefficient:
         return np.where(walls, np.inf, self.cells[coarse])[:, None]
 
     def band(self, wraps: Sequence[bool]) -> Array | None:
-        """The largest wave number along each axis in the summands that are smooth samples, if any.
+        """The largest wave number along each axis in the smooth samples, if there are any.
 
         `wraps` tells which axes are periodic.
         """
         return None
 
     def point_values(self, splits: int) -> Array:
-        """The smooth samples in the middles of halved cells, plus a lower bound for all else."""
-        values = self.lower
-        for axis in range(values.ndim):
-            values = values.repeat(1 << splits, axis)
-        return values
+        """Lower bounds on halved cells, but with smooth samples taken at the cells' middles."""
+        return subdivided(self.lower, splits)
 
     def tighten(self, slack: float) -> bool:
         """Tighten bounds that give away more than `slack`, and tell if any did. Collective."""

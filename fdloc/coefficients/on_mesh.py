@@ -13,10 +13,11 @@ from fdloc.coefficients.potential import PotentialSum, values_at
 from fdloc.coefficients.ranges import Range
 from fdloc.coefficients.tables.symbols import symbols, tabulated
 from fdloc.coefficients.walls import bad_formula
-from fdloc.fem.compilable import infinite_terminals, with_infinities, without_infinities
+from fdloc.fem.compilable import infinite_terminals, without_infinities
 from fdloc.fem.domain import Domain
 from fdloc.fem.expressions import Integrand
 from fdloc.fem.freezing import inputs
+from fdloc.fem.infinities import with_infinities
 from fdloc.runtime import backend
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.backend import fd

@@ -15,10 +15,11 @@ from fdloc.coefficients.coefficient import Coefficient
 from fdloc.coefficients.potential import values_at
 from fdloc.coefficients.tables.symbols import symbols
 from fdloc.coefficients.tables.table import Table
-from fdloc.fem.compilable import finite, with_infinities, without_infinities
+from fdloc.fem.compilable import without_infinities
 from fdloc.fem.domain import Domain
 from fdloc.fem.expressions import Integrand
 from fdloc.fem.fine_mesh import tile_numbers
+from fdloc.fem.infinities import finite, with_infinities
 from fdloc.fem.loose_cells import LooseCells, evaluation, fill, loose_cells, rule
 from fdloc.fem.parts import Part
 from fdloc.fem.reference_cell import ReferenceCell

@@ -7,9 +7,10 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 
-from fdloc.fem.compilable import with_infinities, without_infinities
+from fdloc.fem.compilable import without_infinities
 from fdloc.fem.expressions import scalar_of
 from fdloc.fem.hierarchy import node_coordinates
+from fdloc.fem.infinities import with_infinities
 from fdloc.geometry.box import Box
 from fdloc.runtime import backend
 from fdloc.runtime.arrays import Array

@@ -1,6 +1,7 @@
 """The screen on point values keeps every well that holds a state, or is not offered."""
 
 import numpy as np
+import oracle
 import pytest
 import tensor
 from interpolation import interpolant, speckle
@@ -9,6 +10,7 @@ from numpy import inf
 
 from fdloc import Box, Potential, Problem, eigenstates
 from fdloc.coefficients.formulas import tiles
+from fdloc.localization.routing import Routing
 from fdloc.localization.screening.points import PointScreen
 from fdloc.operators.selection import discretize
 
@@ -49,6 +51,45 @@ def test_the_lowest_well_of_a_speckle_is_found(seed):
     values = random.choice([-0.2, 0.5, 2, 6]) * speckle((64,), random.uniform(0.5, 2.1), random)
     boundary = str(random.choice(["periodic", "dirichlet", "neumann"]))
     assert screen_finds_the_lowest_state(values, 64, boundary) is not False
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_windows_miss_no_state_of_a_speckle_with_an_envelope_a_trap_and_walls(seed):
+    random = np.random.default_rng(seed)
+    interpolation = ["fourier", "cubic"][seed % 2]
+    values = random.choice([-0.3, 1, 4]) * speckle((800 + seed % 2,), 2, random)
+    walls = np.where(random.random(800) < 0.01, inf, 0)
+    length, energy = 10 ** random.uniform(-30, 30, 2)
+    samples = Potential.from_samples(values, 800 * length, interpolation=interpolation)
+    shaped = samples * (lambda x: 1 + x[0] / (800 * length)) + Potential(walls, 800 * length)
+    potential = energy * (shaped + (lambda x: (x[0] / (800 * length) - 0.5) ** 2) - 100)
+    problem = Problem(potential, 0, degree=2, diffusion=energy * length**2)
+    states = eigenstates(problem, 4, tol=1e-9, _routing=Routing(windows=True))
+    assert states.route == "windows"
+    assert PointScreen(discretize(problem).subdomain, MPI.COMM_SELF).affordable(
+        states.eigenvalues[0]
+    )
+
+    def formula(x):
+        return (
+            interpolant(values, interpolation, 800)(x) * (1 + x[0] / 800) + (x[0] / 800 - 0.5) ** 2
+        )
+
+    A, M, *_ = tensor.discretize(walls, 2, 0, 800, formula=formula)
+    top = states.eigenvalues[-1] / energy + 100
+    counts = [np.sum(oracle.factor(A - (top + gap) * M).U.diagonal() < 0) for gap in (-1e-6, 1e-6)]
+    assert counts == [3, 4]
+
+
+@pytest.mark.parallel(2)
+def test_ranks_share_the_screen_on_point_values():
+    values = 3 * speckle((900,), 2, np.random.default_rng(1))
+    problem = Problem(Potential.from_samples(values, 900, interpolation="fourier"), 0, degree=2)
+    states = eigenstates(problem, 3, _routing=Routing(windows=True))
+    formula = interpolant(values, "fourier", 900)
+    A, M, *_ = tensor.discretize(np.zeros(900), 2, 0, 900, formula=formula)
+    assert states.route == "windows"
+    assert states.eigenvalues == pytest.approx(tensor.lowest(A, M, 3, 0.0), rel=1e-7)
 
 
 def test_a_speckle_is_solved_on_windows_without_evaluating_the_whole_box(monkeypatch):

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fdloc.coefficients.formulas.evaluation import Formula, Summands
 from fdloc.coefficients.formulas.rule import TILE
 from fdloc.coefficients.formulas.tiles import EvaluatedTiles
-from fdloc.coefficients.on_box import BoxCoefficient, Detail, is_constant
+from fdloc.coefficients.on_box import BoxCoefficient, Detail, is_constant, subdivided
 from fdloc.coefficients.roughness import Roughness
 from fdloc.coefficients.walls import bad_formula
 from fdloc.fem.domain import Domain
@@ -126,25 +126,19 @@ class FormulaCoefficient(BoxCoefficient):
         return values + super().at_points(cells)
 
     def band(self, wraps: Sequence[bool]) -> Array | None:
-        tables, _ = self.formula.smooth_samples()
+        tables = self.formula.smooth_tables
         if not tables or not all(each.joins_up(self.formula.box, wraps) for each in tables):
             return None
         return np.asarray(self.comm.bcast(np.max([each.fastest_waves for each in tables], axis=0)))
 
     def point_values(self, splits: int) -> Array:
-        tables, rest = self.formula.smooth_samples()
-        with np.errstate(invalid="ignore"):
-            values = self._given + rest.bounds(self._whole, self.refinements)[0]
-        # Where nothing is known of the rest, or it is a wall, the bound for the whole sum serves.
-        usable = np.isfinite(values) & (self.lower < self.wall)
-        for axis in range(values.ndim):
-            values = values.repeat(1 << splits, axis)
-            usable = usable.repeat(1 << splits, axis)
-        faces = self.formula.box.refined(splits).nodes()
-        middles = np.ix_(*((each[:-1] + each[1:]) / 2 for each in faces))
-        for table in tables:
-            values += table.at(*middles)
         lower = super().point_values(splits)
+        with np.errstate(invalid="ignore"):
+            values = subdivided(self._given, splits) + self.formula.lower_at_middles(
+                self.refinements, splits
+            )
+        # On a wall, and where interval arithmetic fails, the bound for the whole cell serves.
+        usable = np.isfinite(values) & (lower < self.wall)
         return np.where(usable, np.maximum(values, lower), lower)
 
     def tighten(self, slack: float) -> bool:

@@ -20,6 +20,7 @@ from fdloc.coefficients.formulas.programs import (
     tables_in,
 )
 from fdloc.coefficients.formulas.rule import TILE, gauss_rule
+from fdloc.coefficients.on_box import subdivided
 from fdloc.coefficients.tables.table import Table
 from fdloc.fem.element import Element, gauss
 from fdloc.fem.infinities import finite, with_infinities
@@ -131,17 +132,36 @@ class Formula:
             step.name == "table" and step.detail.is_polynomial_on(self.box) for step in last_steps
         )
 
-    def smooth_samples(self) -> tuple[list[Table], "Formula"]:
-        """The summands that are just cubic or Fourier samples, and the sum of all others."""
-        tables = []
-        others = []
-        for each in self.groups:
-            last = each.program[-1]
-            if last.name == "table" and last.detail.interpolation in ("cubic", "fourier"):
-                tables.append(last.detail)
-            else:
-                others.append(each)
-        return tables, Formula(others, self.name, self.box, self.element, self.negligible)
+    @property
+    def smooth_tables(self) -> list[Table]:
+        """The cubic and Fourier samples that the formula reads."""
+        tables = [table for each in self.groups for table in tables_in(each.program)]
+        return [each for each in tables if each.interpolation in ("cubic", "fourier")]
+
+    def lower_at_middles(self, refinements: int, splits: int) -> Array:
+        """A lower bound on all halved cells, were the `smooth_tables` constant at their middles."""
+        box = self.box
+        compiled = [each for each in self.groups if not tables_in(each.program)]
+        rest = Formula(compiled, self.name, box, self.element, self.negligible)
+        total = subdivided(rest.bounds(tuple(map(range, box.cells)), refinements)[0], splits)
+        cells = np.ix_(*(np.arange(n << splits) / 2**splits for n in box.cells))
+        side = 0.5**splits
+        inset = 1e-6 * side  # which keeps the cells clear of a step on a face
+        x = [self._span(axis, k + inset, k + side - inset) for axis, k in enumerate(cells)]
+        middles = [
+            o + (k + side / 2) * h for o, k, h in zip(box.origin, cells, box.spacing, strict=True)
+        ]
+        # The tables' values become further variables.
+        variables: dict[Table, Instruction] = {}
+        for table in dict.fromkeys(self.smooth_tables):
+            variables[table] = Instruction("x", (), len(x))
+            x.append((table.at(*middles),) * 2)
+        for program, parameters in self.groups:
+            if tables_in(program):
+                steps = tuple(variables.get(step.detail, step) for step in program)
+                with np.errstate(all="ignore"):
+                    total += enclosure(steps, x, [*parameters[0]])[0]
+        return np.asarray(total)
 
     def bounds(self, window: Window, refinements: int | None) -> Interval:
         """Bound the values on each ε-cell of a window. A bound is NaN where nothing is known.

@@ -8,8 +8,8 @@ every well holds a state of the finite differences that is no higher than its ow
 
 This screen takes one shift, the middles of the cells, and so is no bound. But the shifts differ
 only by aliases, which are tiny if the grid resolves both V and the states. The screen is offered
-only then, and looks a margin higher. Summands of V that are not smooth samples enter by their
-lower bounds, which hold for every shift.
+only then, and looks a margin higher. All else in V, such as a trap or an envelope on the samples,
+enters by its bounds on the cells, which hold for every shift.
 """
 
 import math

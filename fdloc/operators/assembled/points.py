@@ -4,8 +4,8 @@ import numpy as np
 
 from fdloc.coefficients.coefficient import Coefficient
 from fdloc.coefficients.on_mesh import MeshCoefficient
-from fdloc.fem.compilable import with_infinities
 from fdloc.fem.domain import Domain
+from fdloc.fem.infinities import with_infinities
 from fdloc.operators.point_rule import Sampler
 from fdloc.problem.terms import PotentialTerm
 from fdloc.runtime import backend

@@ -12,8 +12,8 @@ from fdloc.coefficients.matrices import mixed_entries
 from fdloc.coefficients.potential import values_at
 from fdloc.coefficients.ranges import Range
 from fdloc.coefficients.roughness import Roughness, combined, magnitudes, reached
-from fdloc.fem.compilable import with_infinities
 from fdloc.fem.hierarchy import node_coordinates
+from fdloc.fem.infinities import with_infinities
 from fdloc.problem.problem import Problem
 from fdloc.runtime import backend
 from fdloc.runtime.arrays import Array
