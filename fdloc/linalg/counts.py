@@ -10,12 +10,13 @@ the factorization of A − σM − D counts no eigenvalue too few, and that of A
 A tiny cell or a high wall widens these bounds only for the states that live there.
 """
 
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
 
-from fdloc.linalg.factor import Factor
+from fdloc.linalg.factor import Factor, Recurrent
 from fdloc.linalg.pencil import SparsePencil
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.parallel import total
@@ -25,30 +26,44 @@ ENTRY_ROUNDING = 4 * float(np.finfo(float).eps)
 shift and the elimination. That the elimination needs no more rests on experience."""
 
 
-class Counts:
-    """Inertia counts of a pencil, each by one factorization. All methods are collective.
-
-    Attributes
-    ----------
-    rows
-        This rank's rows of A and M.
-    """
-
-    def __init__(self, system: SparsePencil) -> None:
-        self._system = system
-        self.rows = system.rows()
-        self._row_sums = [np.asarray(abs(each).sum(axis=1)).ravel() for each in self.rows]
-        own = self.rows[0].shape[0]
-        self._first_row = system.comm.scan(own) - own
+class Counter(Protocol):
+    """Bounds for the number of eigenvalues below a shift. All methods are collective."""
 
     def at_most(self, shift: float) -> int:
         """An upper bound for the number of eigenvalues up to the shift."""
+
+    def at_least(self, shift: float) -> int:
+        """A lower bound for the number of eigenvalues below the shift."""
+
+    def worst_rounding(self, shift: float) -> float:
+        """About the largest distance from a shift at which an eigenvalue can part the bounds."""
+
+
+class Counts:
+    """The `Counter` of a pencil: by its recurrence if it has one, and else by factorizations."""
+
+    def __init__(self, system: SparsePencil) -> None:
+        self._system = system
+        own = int(np.count_nonzero(system.free))
+        self._first_row = system.comm.scan(own) - own
+
+    @cached_property
+    def rows(self) -> tuple[Any, Any]:
+        """This rank's rows of A and M."""
+        return self._system.rows()
+
+    def at_most(self, shift: float) -> int:
+        """An upper bound for the number of eigenvalues up to the shift."""
+        found = self._by_recurrence(shift, -ENTRY_ROUNDING)
+        if found is not None:
+            return found
         factor = self._factor(shift, -self._error_bound(shift))
         return factor.below + factor.at
 
     def at_least(self, shift: float) -> int:
         """A lower bound for the number of eigenvalues below the shift."""
-        return self._factor(shift, self._error_bound(shift)).below
+        found = self._by_recurrence(shift, ENTRY_ROUNDING)
+        return self._factor(shift, self._error_bound(shift)).below if found is None else found
 
     def rounding(self, x: Block, values: Array) -> Array:
         """For M-normalized eigenvectors, the distance from a shift at which both bounds agree."""
@@ -69,6 +84,14 @@ class Counts:
         """This rank's diagonal entries of A, and of M."""
         return [each.diagonal(self._first_row) for each in self.rows]
 
+    @cached_property
+    def _row_sums(self) -> list[Array]:
+        return [np.asarray(abs(each).sum(axis=1)).ravel() for each in self.rows]
+
+    def _by_recurrence(self, shift: float, allowance: float) -> int | None:
+        system = self._system
+        return system.negative_pivots(shift, allowance) if isinstance(system, Recurrent) else None
+
     def _error_bound(self, shift: float) -> Array:
         """This rank's entries of D."""
         stiffness, mass = self._row_sums
@@ -81,4 +104,4 @@ class Counts:
         stiffness, mass = self.rows
         starts = np.arange(len(diagonal) + 1, dtype=stiffness.indices.dtype)
         added: Any = csr_array((diagonal, self._first_row + starts[:-1], starts), stiffness.shape)
-        return Factor(self._system, shift, (stiffness + added, mass))
+        return Factor(self._system, shift, (stiffness + added, mass), only_counts=True)

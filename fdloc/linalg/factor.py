@@ -1,11 +1,17 @@
-"""Sparse LDLᵀ factorizations of A − σM by MUMPS: exact solves, and Sylvester's inertia."""
+"""Sparse LDLᵀ factorizations of A − σM by MUMPS: exact solves, and Sylvester's inertia.
+
+The narrow band of a line is solved by LAPACK, which is many times quicker there.
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from mpi4py import MPI
 
+from fdloc.linalg.band import band_solver
 from fdloc.linalg.pencil import SparsePencil
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Block
@@ -184,17 +190,39 @@ def solve_block(pc: Any, b: Block) -> Block:
     return solution
 
 
+@runtime_checkable
+class Recurrent(Protocol):
+    """A pencil that may be able to count without a factorization."""
+
+    def negative_pivots(self, shift: float, allowance: float) -> int | None:
+        """The negative pivots of A − shift·M + allowance·D, or None. Collective.
+
+        The diagonal matrix D has the row sums of |A| + |shift||M|.
+        """
+
+
+class _BandPC:
+    """LAPACK's band factorization, with the two methods of a PETSc PC that SLEPc's runs need."""
+
+    def __init__(self, solve: Callable[[Block], Block]) -> None:
+        self.solve = solve
+
+    def apply(self, x: Any, y: Any) -> None:
+        y.array_w[:] = self.solve(x.array_r[None])[0]
+
+    def destroy(self) -> None:
+        vars(self).pop("solve", None)
+
+
 class Factor:
     """(A − shift·M)⁻¹ as a preconditioner. Passing the system's `rows` saves forming them.
 
     With `expect_definite`, CHOLMOD is tried first, which solves twice as fast as MUMPS. Where it
-    succeeds, `below` is taken to be 0.
+    succeeds, `below` is taken to be 0. A narrow band on one rank goes to LAPACK, unless the factor
+    `only_counts`, in which case the `rows` need not be the system's.
 
     Attributes
     ----------
-    below, at
-        The numbers of negative and of zero pivots. Rounding decides on which side an eigenvalue
-        close to the shift falls, so a proof takes its counts from `Counts`.
     matrix, pc, unit
         The PETSc matrix (A − shift·M) / unit, and the PC that solves with it.
     """
@@ -205,32 +233,87 @@ class Factor:
         shift: float,
         rows: tuple[Any, Any] | None = None,
         expect_definite: bool = False,
+        only_counts: bool = False,
     ) -> None:
         reserve_factor(system.unknowns, system.dim, system.couplings, system.comm.size)
-        stiffness, mass = rows or system.rows()
-        shifted = stiffness - shift * mass
-        self.unit = unit_of(shifted, system.comm)
-        shifted.data /= self.unit
-        self.matrix = petsc_matrix(shifted, system.comm)
-        del shifted  # before the factorization takes its memory
-        self.pc: Any = _cholesky(self.matrix) if expect_definite else None
-        self.below = self.at = 0
-        if self.pc is None:
-            self.pc = ldlt(self.matrix, system.dim)
-            self.below, self.at = pivots_of(self.pc)
         self.shift = shift
-        self._free = system.free
+        self._system = system
+        stiffness, mass = rows or system.rows()
+        self._shifted = stiffness - shift * mass
+        self.unit = unit_of(self._shifted, system.comm)
+        self._shifted.data /= self.unit
+        self._pivots: tuple[int, int] | None = None
+        self.pc: Any = None
+        if system.comm.size == 1 and not (only_counts or expect_definite):
+            self.pc = _band(self._shifted, system.dim)
+        if self.pc is None:
+            self._factorize(expect_definite)
+
+    @cached_property
+    def matrix(self) -> Any:
+        return petsc_matrix(self._shifted, self._system.comm)
+
+    @property
+    def below(self) -> int:
+        """The number of negative pivots.
+
+        Rounding decides on which side an eigenvalue close to the shift falls, so a proof takes its
+        counts from `Counts`.
+        """
+        return self._inertia()[0]
+
+    @property
+    def at(self) -> int:
+        """The number of zero pivots."""
+        return self._inertia()[1]
 
     def release(self) -> None:
         """Free the factorization's memory now. The shift and the counts stay. Collective."""
         self.pc.destroy()
-        self.matrix.destroy()
+        if "matrix" in vars(self):
+            self.matrix.destroy()
 
     def __call__(self, b: Block, out: Block | None = None) -> Block:
-        solution = solve_block(self.pc, b[:, self._free])
+        free = self._system.free
+        if isinstance(self.pc, _BandPC):
+            solution = self.pc.solve(np.asarray(b[:, free], float))
+        else:
+            solution = solve_block(self.pc, b[:, free])
         solution /= self.unit
         if out is None:
             out = np.empty_like(b)
-        out[:, self._free] = solution
-        out[:, ~self._free] = 0
+        out[:, free] = solution
+        out[:, ~free] = 0
         return out
+
+    def _factorize(self, expect_definite: bool) -> None:
+        matrix = self.matrix
+        del self._shifted  # before the factorization takes its memory
+        self.pc = _cholesky(matrix) if expect_definite else None
+        self._pivots = (0, 0)
+        if self.pc is None:
+            self.pc = ldlt(matrix, self._system.dim)
+            self._pivots = pivots_of(self.pc)
+
+    def _inertia(self) -> tuple[int, int]:
+        """The negative and the zero pivots. A band's LU does not tell them, so they are counted."""
+        if self._pivots is None:
+            system = self._system
+            found = system.negative_pivots(self.shift, 0) if isinstance(system, Recurrent) else None
+            self._pivots = inertia(self._shifted, system.dim) if found is None else (found, 0)
+        return self._pivots
+
+
+def _band(rows: Any, dim: int) -> _BandPC | None:
+    """A PC for a whole matrix with a narrow band, or None. A ring or a mesh is renumbered first."""
+    if not rows.shape[0]:
+        return None
+    solve = band_solver(rows)
+    if solve is not None or dim > 1:
+        return solve and _BandPC(solve)
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    order = reverse_cuthill_mckee(rows, symmetric_mode=True)
+    places = np.argsort(order)
+    renumbered = band_solver(rows[order][:, order])
+    return renumbered and _BandPC(lambda b: renumbered(b[:, order])[:, places])

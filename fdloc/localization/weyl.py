@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc.geometry.windows import Window, cut, tiled
+from fdloc.linalg.counts import Counts
 from fdloc.linalg.factor import definite, inertia
 from fdloc.operators.stencil.subdomain import BoxSubdomain
 from fdloc.operators.subdomain import Subdomain
@@ -38,7 +39,10 @@ def estimated_count(subdomain: Subdomain, energy: float, comm: MPI.Comm) -> int:
         return 0
 
     def count_on(window: Window) -> int:
-        stiffness, mass = subdomain.on(window).system().rows()
+        system = subdomain.on(window).system()
+        if subdomain.is_box and subdomain.dim == 1:  # which counts by a recurrence
+            return Counts(system).at_least(energy)
+        stiffness, mass = system.rows()
         matrix = stiffness - energy * mass
         return 0 if definite(matrix) else inertia(matrix, subdomain.dim)[0]
 

@@ -1,6 +1,7 @@
 """Matplotlib pictures of potentials and results. They need no screen."""
 
 from fdloc.plotting.canvas import draw, panels, save
+from fdloc.plotting.exponents import exponents_figure
 from fdloc.plotting.options import Options
 from fdloc.plotting.states import (
     condensate_figure,
@@ -26,6 +27,7 @@ __all__ = [
     "empty_figure",
     "ensemble_figure",
     "evolution_figure",
+    "exponents_figure",
     "lengths_figure",
     "levels_figure",
     "panels",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fdloc.linalg.counts import Counts
+from fdloc.linalg.counts import Counter
 from fdloc.localization.certificates.counting import local_count
 from fdloc.localization.certificates.rounding import local_rounding
 from fdloc.localization.routing import BY_COST, Routing
@@ -18,7 +18,7 @@ from fdloc.runtime.arrays import Array
 from fdloc.runtime.errors import ConvergenceError
 from fdloc.runtime.parallel import one_thread
 from fdloc.solvers.eigen.auto import lowest_states
-from fdloc.solvers.eigen.certify import reserve_global_count
+from fdloc.solvers.eigen.certify import prefers_recurrence, whole_counts
 from fdloc.solvers.eigen.solution import Task
 from fdloc.solvers.review import too_high
 
@@ -32,9 +32,9 @@ is a tenth of the default tolerance, and so finer than the values that a count i
 def count_states(problem: Problem, energies: Any, *, _routing: Routing = BY_COST) -> Array:
     """The exact number of discrete eigenvalues below each energy, in an array of the same shape.
 
-    Where the states lie apart, a count costs a few small factorizations near the wells. Elsewhere
-    it costs one of the global matrix. An eigenvalue within a relative 1e-9 of an energy may or may
-    not be counted.
+    On a line, a count is one pass of a recurrence. Where the states lie apart, it costs a few small
+    factorizations near the wells, and elsewhere one of the global matrix. An eigenvalue within a
+    relative 1e-9 of an energy may or may not be counted.
 
     Raises
     ------
@@ -68,7 +68,7 @@ def _counts(
     discretization: Discretization, energies: list[float], routing: Routing
 ) -> Iterator[int]:
     """The count below each of some ascending energies."""
-    whole = None
+    whole = whole_counts(discretization) if prefers_recurrence(discretization, routing) else None
     for energy in energies:
         if energy <= discretization.scale.floor:
             yield 0
@@ -76,8 +76,7 @@ def _counts(
         # Wells that fill the box do so at all higher energies too.
         bounds = _local_bounds(discretization, energy, routing) if whole is None else None
         if bounds is None:
-            reserve_global_count(discretization)
-            whole = whole or Counts(discretization.system)
+            whole = whole or whole_counts(discretization)
             bounds = _global_bounds(discretization, whole, energy)
         least, most = discretization.common(bounds)
         yield most if least == most else _settled(discretization, energy, abs(most - least))
@@ -107,9 +106,9 @@ def _local_bounds(
 
 
 def _global_bounds(
-    discretization: Discretization, counts: Counts, energy: float
+    discretization: Discretization, counts: Counter, energy: float
 ) -> tuple[int, int]:
-    """The least and the most that rounding lets the count be, by factorizing the whole matrix."""
+    """The least and the most that rounding lets the count be, on the whole domain."""
     least = counts.at_least(energy)
     if counts.worst_rounding(energy) <= SHARPNESS * discretization.scale(energy):
         return least, least

@@ -18,7 +18,7 @@ from fdloc.runtime.parallel import one_thread
 from fdloc.solvers.continuum.lowest import continuum_states
 from fdloc.solvers.eigen.auto import lowest_states
 from fdloc.solvers.eigen.below import Census, all_below
-from fdloc.solvers.eigen.certify import TooCostly, certified
+from fdloc.solvers.eigen.certify import TooCostly, certified, lacks_a_state
 from fdloc.solvers.eigen.gathering import without_states
 from fdloc.solvers.eigen.solution import Solution, Task
 from fdloc.solvers.review import flaw, too_high, with_true_scale
@@ -132,7 +132,7 @@ def eigenstates(
     certify
         Prove that no state was missed, and recover any that was. Where the states lie apart, that
         takes only small factorizations near the wells. With 20 or more states on windows, it is
-        done unasked wherever it is that cheap.
+        done unasked wherever it is that cheap. In 1D it is always done.
     options
         For "block" only: `pre_steps`, `post_steps`, `hat_level`, `keep_ratio`, `start`,
         `pre_iteration`, `cutoff`, `energy_margin` and `callback`. The manual describes them.
@@ -249,8 +249,9 @@ def _discrete(problem: Problem, request: _Request) -> _Outcome:
 def _in_the_continuum(problem: Problem, request: _Request) -> _Outcome:
     """Solve at ever finer resolutions, until the estimated errors meet the tolerance."""
     routing = request.routing if request.method == "auto" else ELEMENTS
+    counting = request.certify or problem.dim == 1
     last = continuum_states(
-        problem, request.count, request.below, request.tol, request.solve, routing, request.certify
+        problem, request.count, request.below, request.tol, request.solve, routing, counting
     )
     return _Outcome(
         last.discretization, last.task, last.solution, last.errors, failure=last.failure
@@ -278,13 +279,18 @@ def _counted(outcome: _Outcome, request: _Request) -> _Outcome:
         return outcome
     if solution.counted or solution.rank is None:  # the solver has counted, or found it too dear
         return replace(outcome, certified=solution.counted)
-    if not (request.needs_proof or solution.cut):
+    on_a_line = outcome.discretization.domain.dim == 1 and request.method != "block"
+    if not (request.needs_proof or solution.cut or on_a_line):
         return outcome
     # The overlaps of cut wells are no proof, so a count checks them unasked wherever it is cheap.
     unasked = not request.needs_proof
     try:
         solution, failure = certified(outcome.discretization, outcome.task, solution, unasked)
     except TooCostly:
+        return outcome
+    # Rounding on a very fine line can defeat the proof, which is no fault if nobody relied on it.
+    is_spare = failure is not None and unasked and not outcome.solution.cut
+    if is_spare and not lacks_a_state(outcome.discretization, outcome.task, outcome.solution):
         return outcome
     return replace(outcome, solution=solution, certified=failure is None, failure=failure)
 

@@ -20,6 +20,7 @@ from fdloc.operators.stencil.cellwise import CellOperator, CellTransfer
 from fdloc.operators.stencil.cycle import StencilCycle
 from fdloc.operators.stencil.gauss_points import GaussPoints
 from fdloc.operators.stencil.grid import Grid, GridCoefficient
+from fdloc.operators.stencil.line import negative_pivots
 from fdloc.operators.stencil.linear import Operator, Transfer
 from fdloc.operators.stencil.places import node_places
 from fdloc.operators.stencil.subdomain import BoxSubdomain
@@ -218,6 +219,12 @@ class StencilSystem:
 
     def rows(self) -> tuple[Any, Any]:
         return matrix_rows(self.grid, self.free, self.unknowns)
+
+    def negative_pivots(self, shift: float, allowance: float) -> int | None:
+        """The count of the protocol `Recurrent`, which only a line has."""
+        if self.dim > 1:
+            return None
+        return negative_pivots(self.subdomain, shift, allowance, self.comm)
 
     def patch(self, x: Block) -> Patch:
         """The nodal values of a block's functions, whole on every rank. Collective."""

@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from fdloc.linalg.counts import Counts
 from fdloc.linalg.lobpcg import block_bytes
 from fdloc.localization.weyl import SAMPLE_UNKNOWNS, estimated_count
 from fdloc.operators.discretization import Discretization
 from fdloc.operators.subdomain import Subdomain
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array
+from fdloc.solvers.eigen.certify import whole_counts
 from fdloc.solvers.eigen.solution import Earlier, Solution, Task
 
 _WINDOW = 30  # ε-cells along the side of a window, for the least memory that a state takes
@@ -48,7 +48,7 @@ class Census:
             return estimated_count(self._sampled, self.energy, discretization.comm)
         if self.energy <= discretization.scale.floor:
             return 0
-        return discretization.common(Counts(discretization.system).at_most(self.energy))
+        return discretization.common(whole_counts(discretization).at_most(self.energy))
 
     def for_windows(self) -> int:
         """The number of states for windows to expect, or 0 if windows will not serve.

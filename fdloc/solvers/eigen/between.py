@@ -21,7 +21,7 @@ from fdloc.operators.subdomain import Subdomain
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import on_first_rank
-from fdloc.solvers.eigen.certify import reserve_global_count
+from fdloc.solvers.eigen.certify import reserve_global_count, whole_counts
 from fdloc.solvers.eigen.gathering import gathered, no_states
 from fdloc.solvers.eigen.inertia import farthest
 from fdloc.solvers.eigen.ranks import height
@@ -61,7 +61,7 @@ def on_windows(
     if whole is None or not whole.is_box or task.routing.windows is False:
         return None
     counting = task.certify or is_modest(whole.as_box, task.routing)
-    if task.certify:
+    if task.certify and whole.dim > 1:
         reserve_global_count(discretization)
     try:
         found = _swept(discretization, whole, task, low, high)
@@ -142,7 +142,7 @@ def _counted(
     discretization: Discretization, task: Task, found: Solution, low: float, high: float
 ) -> Solution:
     """A sweep's solution with its rank, if the domain has just as many states in the range."""
-    counts = Counts(discretization.system)
+    counts = whole_counts(discretization)
     values = found.values
     below = 0 if low <= task.floor else counts.at_least(low)
     up_to_end = counts.at_most(high)

@@ -1,8 +1,8 @@
 """Prove that no state was missed, or else recover it.
 
 Each Ritz value lies above the eigenvalue of its rank. So a solution is complete if a count shows no
-more eigenvalues than it has values. The count is local where the wells lie apart, and otherwise
-factorizes the whole matrix.
+more eigenvalues than it has values. The count is a recurrence on a line. Elsewhere it is local where
+the wells lie apart, and otherwise factorizes the whole matrix.
 """
 
 import logging
@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fdloc.geometry.windows import Window
-from fdloc.linalg.counts import Counts
+from fdloc.linalg.counts import Counter, Counts
 from fdloc.linalg.factor import reserve_factor
 from fdloc.linalg.pencil import random_block
 from fdloc.localization.certificates.counting import is_modest, local_count
+from fdloc.localization.certificates.line import LineCounts, is_line
 from fdloc.localization.certificates.rounding import local_rounding
+from fdloc.localization.routing import Routing
 from fdloc.localization.windows.driver import localize
 from fdloc.operators.discretization import Discretization
 from fdloc.operators.subdomain import Subdomain
@@ -30,6 +32,9 @@ logger = logging.getLogger(__name__)
 
 _RECOVERIES = 4
 _RECOVERIES_ON_WINDOWS = 2
+_SHORT_LINE = 2**25
+"""The unknowns up to which a recurrence is quicker than a local count, with the imports for that."""
+_SHORT_FORMULA = 2**17  # and where a formula must be evaluated on every cell for the recurrence
 
 
 class TooCostly(Exception):
@@ -48,6 +53,36 @@ def reserve_global_count(discretization: Discretization) -> None:
     problem = discretization.problem
     domain = discretization.domain
     reserve_factor(problem.unknowns, problem.dim, domain.element.couplings, domain.comm.size)
+
+
+def whole_counts(discretization: Discretization) -> Counter:
+    """Counts on the whole domain. Raises `MemoryError` where they need a matrix that cannot fit."""
+
+    def factorized() -> Counts:
+        reserve_global_count(discretization)
+        return Counts(discretization.system)
+
+    whole = discretization.subdomain
+    if whole is None or not is_line(whole):
+        return factorized()
+    return LineCounts(whole.as_box, discretization.comm, factorized)
+
+
+def prefers_recurrence(discretization: Discretization, routing: Routing) -> bool:
+    """Whether the domain is a line on which `whole_counts` costs less than a local count."""
+    whole = discretization.subdomain
+    if whole is None or not is_line(whole) or routing.local_counts:
+        return False
+    medium = whole.as_box.medium
+    has_formula = any(c.has_formula for c in (medium.potential, medium.diffusion, medium.weight))
+    return whole.unknowns <= (_SHORT_FORMULA if has_formula else _SHORT_LINE)
+
+
+def lacks_a_state(discretization: Discretization, task: Task, solution: Solution) -> bool:
+    """Whether a count shows a missed state beyond all rounding."""
+    values = discretization.common(solution.values)
+    counted = tally(whole_counts(discretization).at_least, task, values)
+    return bool(discretization.comm.bcast(counted.missing > 0))
 
 
 def certified(
@@ -92,18 +127,24 @@ def certified(
 def shortfall(
     discretization: Discretization, task: Task, solution: Solution, modest: bool = False
 ) -> Shortfall:
-    """Count what a solution lacks: near the wells if that can be done, and else globally.
+    """Count what a solution lacks: along a line, near the wells, or else globally.
 
     A `modest` count raises `TooCostly` where it would take a large factorization.
     """
+    comm = discretization.comm
+    values = solution.values
+    if prefers_recurrence(discretization, task.routing):
+        counted = comm.bcast(tally(whole_counts(discretization).at_most, task, values))
+        # Only a local count can tell where the missing states lie.
+        if counted.missing == 0 or solution.route != "windows":
+            task.record("inertia", values, len(values) + counted.missing)
+            return Shortfall(counted, [])
     subdomain = discretization.subdomain
     if subdomain is not None and not subdomain.is_box:
         subdomain = None  # a local count needs the problem's own box
-    comm = discretization.comm
-    values = solution.values
     peaks = np.zeros(0, int) if subdomain is None else comm.bcast(_peaks(subdomain, solution))
     surplus: list[Window] = []
-    whole: Counts | None = None  # once a local count has failed, no other is tried
+    whole: Counter | None = None  # once a local count has failed, no other is tried
 
     def at_most(shift: float) -> int:
         nonlocal surplus, whole
@@ -115,16 +156,20 @@ def shortfall(
                 surplus = found.surplus
                 return found.most
         if whole is None:
-            if modest and (subdomain is None or not is_modest(subdomain.as_box, task.routing)):
+            if modest and not _is_modest(discretization, subdomain, task.routing):
                 raise TooCostly
-            reserve_global_count(discretization)
-            whole = Counts(discretization.system)
+            whole = whole_counts(discretization)
         return whole.at_most(shift)
 
     counted = comm.bcast(tally(at_most, task, values))
     stage = "local count" if whole is None else "inertia"
     task.record(stage, values, len(values) + counted.missing)
     return Shortfall(counted, surplus)
+
+
+def _is_modest(discretization: Discretization, box: Subdomain | None, routing: Routing) -> bool:
+    """Whether to count on the whole domain unasked. On a mesh, that is done only in 1D."""
+    return discretization.domain.dim == 1 if box is None else is_modest(box.as_box, routing)
 
 
 def _peaks(subdomain: Subdomain, solution: Solution) -> Array:

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from fdloc.linalg.counts import Counts
 from fdloc.localization.sweep import plan
 from fdloc.operators.discretization import Discretization
 from fdloc.runtime.parallel import on_first_rank
 from fdloc.solvers.eigen.between import on_windows, states_between
+from fdloc.solvers.eigen.certify import whole_counts
 from fdloc.solvers.eigen.ranks import nearest
 from fdloc.solvers.eigen.solution import Solution, Task
 
@@ -34,7 +34,7 @@ def energy_above(discretization: Discretization, task: Task) -> float | None:
 
     It is None where a cluster leaves no such energy.
     """
-    counts = Counts(discretization.system)
+    counts = whole_counts(discretization)
     low = task.floor
     high = None
     step = float(task.scale(low))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from fdloc.linalg.counts import ENTRY_ROUNDING, Counts
 from fdloc.linalg.factor import Factor
 from fdloc.linalg.krylov import Effort
+from fdloc.localization.certificates.line import is_line
 from fdloc.operators.discretization import Discretization
 from fdloc.operators.system import System
 from fdloc.problem.problem import require_unknowns
@@ -40,7 +41,9 @@ def nearest_states(
         reserve_global_count(discretization)
     except MemoryError:
         uncounted = replace(task, certify=False)
-        found = None if ranked or assembled else swept_near(discretization, uncounted, energy)
+        can_rank = is_line(discretization.subdomain)  # whose counts need no matrix
+        refused = assembled or (ranked and not can_rank)
+        found = None if refused else swept_near(discretization, uncounted, energy)
         if found is None:
             raise
         return found

@@ -1,0 +1,68 @@
+/* Recursive Green's functions along a strip or a bar. strip.py describes the method. */
+#include <math.h>
+
+#include "common.h"
+
+#define LEAST_PIVOT 0x1p-33 /* over the largest entry of its row, for an exactly singular layer */
+
+/* Eliminate the first `inner` of the `size` unknowns, with row pivoting among those. Each row has
+ * one more entry, for the source. */
+static void eliminate(double *front, long inner, long size, const double *scales) {
+  long stride = size + 1;
+  for (long k = 0; k < inner; k++) {
+    double *restrict top = front + k * stride;
+    long best = k;
+    for (long i = k + 1; i < inner; i++)
+      if (fabs(front[i * stride + k]) > fabs(front[best * stride + k])) best = i;
+    for (long j = k; j < stride && best != k; j++) {
+      double kept = top[j];
+      top[j] = front[best * stride + j];
+      front[best * stride + j] = kept;
+    }
+    if (fabs(top[k]) < LEAST_PIVOT * scales[k]) top[k] = LEAST_PIVOT * scales[k];
+    double inverse = 1 / top[k];
+    for (long i = k + 1; i < size; i++) {
+      double *restrict row = front + i * stride;
+      double factor = row[k] * inverse;
+      if (factor != 0)
+        for (long j = k + 1; j < stride; j++) row[j] -= factor * top[j];
+    }
+  }
+}
+
+/* Pass some layers of cells. Those of layer c have the entries from starts[c] to starts[c + 1].
+ * `carried` holds the self-energy of all earlier layers, with the source as one more column. The
+ * source is scaled to norm 1 after each layer, and `norms` gets what it was. */
+void advance(long layers, long width, long degree, const long *starts, const long *rows,
+             const long *columns, const double *stiffness, const double *mass, double energy,
+             double *carried, double *front, double *scales, double *norms) {
+  FLUSH_SUBNORMALS;
+  long inner = degree * width, size = inner + width, stride = size + 1;
+  for (long c = 0; c < layers; c++) {
+    memset(front, 0, size * stride * sizeof(double));
+    memset(scales, 0, size * sizeof(double));
+    for (long i = 0; i < width; i++) {
+      memcpy(front + i * stride, carried + i * (width + 1), width * sizeof(double));
+      front[i * stride + size] = carried[i * (width + 1) + width];
+    }
+    for (long e = starts[c]; e < starts[c + 1]; e++) {
+      double shifted = energy * mass[e];
+      double magnitude = fabs(stiffness[e]) + fabs(shifted);
+      front[rows[e] * stride + columns[e]] += stiffness[e] - shifted;
+      if (magnitude > scales[rows[e]]) scales[rows[e]] = magnitude;
+    }
+    /* A node on a hard wall has an empty row. */
+    for (long i = 0; i < inner; i++)
+      if (scales[i] == 0) front[i * stride + i] = 1;
+    eliminate(front, inner, size, scales);
+    double squares = 0;
+    for (long i = inner; i < size; i++) squares += front[i * stride + size] * front[i * stride + size];
+    norms[c] = sqrt(squares);
+    for (long i = 0; i < width; i++) {
+      const double *row = front + (inner + i) * stride + inner;
+      memcpy(carried + i * (width + 1), row, width * sizeof(double));
+      carried[i * (width + 1) + width] = squares > 0 ? row[width] / norms[c] : 0;
+    }
+  }
+  KEEP_SUBNORMALS;
+}
