@@ -93,6 +93,18 @@ def _density(parser: ArgumentParser) -> None:
     flags.add_outputs(parser, result=True, plot=True)
 
 
+def _lyapunov(parser: ArgumentParser) -> None:
+    flags.add_problem(parser)
+    solver = flags.add_solver(parser)
+    either = solver.add_mutually_exclusive_group(required=True).add_argument
+    either("--energies", type=float, nargs="+", metavar="E", help="where to take the exponents")
+    either("--between", type=float, nargs=2, metavar=("LOW", "HIGH"), help="or evenly in a range")
+    add = solver.add_argument
+    add("--points", type=int, metavar="N", help="the energies in that range (default: 20)")
+    add("--axis", type=int, metavar="K", help="the direction, from 0 (default: the longest side)")
+    flags.add_outputs(parser, result=True, plot=True)
+
+
 def _landscape(parser: ArgumentParser) -> None:
     flags.add_problem(parser)
     flags.add_count(flags.add_solver(parser))
@@ -143,6 +155,7 @@ _COMMANDS = {
     "ground-state": (_ground_state, "compute a Gross-Pitaevskii ground state"),
     "evolve": (_evolve, "follow a wave packet in time"),
     "density": (_density, "compute the density of states, or a state's spectral density"),
+    "lyapunov": (_lyapunov, "compute inverse localization lengths along a line, strip or bar"),
     "landscape": (_landscape, "estimate eigenvalues from the wells of the landscape function"),
     "ensemble": (_ensemble, "solve many draws, shared among MPI ranks; run it again to resume"),
     "plot": (_plot, "draw a saved result"),

@@ -2,6 +2,7 @@
 
 import logging
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 import fdloc
@@ -129,6 +131,25 @@ def density(arguments: Namespace) -> Report:
     return _finish(result, arguments, start)
 
 
+def lyapunov(arguments: Namespace) -> Report:
+    """``fdloc lyapunov``."""
+    if arguments.between is None:
+        refuse(arguments, ("points",), "needs --between")
+        energies = arguments.energies
+    else:
+        points = checks.integer("--points", 20 if arguments.points is None else arguments.points, 2)
+        low, high = checks.reals("--between", arguments.between)
+        energies = np.linspace(low, high, points)
+    problem = problem_of(arguments)
+    start = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        result = fdloc.lyapunov_exponents(problem, energies, axis=arguments.axis)
+    for warning in caught:
+        logger.warning("%s", warning.message)
+    return _finish(result, arguments, start)
+
+
 def landscape(arguments: Namespace) -> Report:
     """``fdloc landscape``."""
     problem = problem_of(arguments)
@@ -231,5 +252,15 @@ def _indices(result: Any, numbers: list[int]) -> list[int]:
 
 COMMANDS: dict[str, Callable[[Namespace], Report]] = {
     command.__name__.replace("_", "-"): command
-    for command in (solve, count, ground_state, evolve, density, landscape, ensemble, plot)
+    for command in (
+        solve,
+        count,
+        ground_state,
+        evolve,
+        density,
+        lyapunov,
+        landscape,
+        ensemble,
+        plot,
+    )
 }

@@ -9,6 +9,7 @@ import fdloc
 from fdloc.fields.wells import Wells
 from fdloc.results.density import SpectralDensity
 from fdloc.results.evolution import Evolution
+from fdloc.results.lyapunov import LyapunovExponents
 from fdloc.results.result import Eigenstates, GroundState
 from fdloc.statistics.levels import POISSON, REPULSION, counted_range
 
@@ -34,6 +35,8 @@ def of_result(result: Any, seconds: float | None, written: Sequence[str]) -> Rep
             parameters["tol"], parameters.get("mesh_error"), result.errors is not None
         )
         report |= errors
+    elif isinstance(result, LyapunovExponents):
+        report, table = _exponents(result)
     else:
         report, table = _density(result)
     report |= {
@@ -266,6 +269,26 @@ def _density(result: SpectralDensity) -> Report:
         "energy": _texts(report["energies"], ".7g"),
         "density": _texts(report["values"], ".7g"),
         "error": _texts(report["errors"], ".2g"),
+    }
+    return report, _table(columns)
+
+
+def _exponents(result: LyapunovExponents) -> Report:
+    values = result.values.ravel()
+    with np.errstate(divide="ignore"):
+        lengths = 1 / values
+    report = {
+        "energies": result.energies.ravel().tolist(),
+        # JSON has no infinity, so null stands for a way that hard walls block.
+        "values": [value if value < np.inf else None for value in values.tolist()],
+        "errors": result.errors.ravel().tolist(),
+        **result.parameters,
+    }
+    columns = {
+        "energy": _texts(report["energies"], ".7g"),
+        "exponent": _texts(values, ".7g"),
+        "error": _texts(report["errors"], ".2g"),
+        "length": _texts(lengths, ".4g"),
     }
     return report, _table(columns)
 

@@ -37,6 +37,7 @@ _GROUND_STATE = ("delta", "energy", "chemical_potential", "residual")
 _CURVES = {
     "evolution": ("times", "norms", "energies", "centres", "variances", "errors"),
     "spectral density": ("energies", "values", "errors"),
+    "Lyapunov exponents": ("energies", "values", "errors"),
 }
 _DESCENT = ("energy", "chemical_potential", "residual")
 

@@ -30,6 +30,7 @@ typedef struct {
   double value, flux, pending;
   double reach; /* one over the factor that was taken out, or 0 if the first node is out of reach */
   double corner, error; /* the first node's entry of the Schur complement, and its error over eps */
+  double held, held_coupling; /* coupling * value and coupling before a small pivot, or 0 */
   long steps, negative, status;
 } Front;
 
@@ -111,6 +112,36 @@ INLINE long alike(const Stretch *s) {
   return s->more_stiffness || s->more_mass ? 1 : 1L << s->refinements;
 }
 
+INLINE void add_to_corner(Front *f, double term) {
+  f->corner += term;
+  f->error += (f->steps + 8) * fabs(term) + fabs(f->corner);
+}
+
+/* What eliminating the front's node does to the first node. A small pivot is taken together with
+ * the next one, as their large terms would cancel. */
+INLINE void update_corner(Front *f, Link link, double next) {
+  double square = f->reach * f->reach;
+  if (!f->steps) {
+    add_to_corner(f, link.coupling + link.left);
+  } else if (f->held) {
+    double diagonal = f->held_coupling + f->pending + link.left + link.coupling;
+    add_to_corner(f, -square * diagonal / (f->held * link.coupling * next));
+    f->held = 0;
+  } else if (8 * fabs(next) < fabs(f->value)) {
+    f->held = link.coupling * f->value;
+    f->held_coupling = link.coupling;
+  } else {
+    add_to_corner(f, -square / (link.coupling * f->value * next));
+  }
+  f->steps++;
+}
+
+/* Take in a small pivot that no other follows. */
+void finish(Front *f) {
+  if (f->held && f->reach) add_to_corner(f, -f->reach * f->reach / (f->held * f->value));
+  f->held = 0;
+}
+
 /* Carry a front over a stretch, and count the negative pivots of the nodes that it passes. */
 void count(const Stretch *stretch, double shift, double allowance, double widening, Front *front) {
   const Stretch own = *stretch, *s = &own;
@@ -119,6 +150,9 @@ void count(const Stretch *stretch, double shift, double allowance, double wideni
   for (long cell = 0; cell < s->cells; cell += repeats) {
     if (s->walls && s->walls[cell]) {
       if (f.reach && !f.steps) f.corner = INFINITY;
+      Front ended = f; /* a copy, which lets f stay in registers */
+      finish(&ended);
+      f = ended;
       f.value = f.pending = f.reach = 0;
       f.flux = 1;
       continue;
@@ -131,13 +165,8 @@ void count(const Stretch *stretch, double shift, double allowance, double wideni
       double next = f.value + compliance * f.flux;
       if (__builtin_expect(next == 0, 0)) next = DBL_EPSILON * DBL_EPSILON * f.value;
       /* The pivot is coupling * next / value. A value of 0 marks a node that is no unknown. */
-      double product = f.value * next * link.coupling;
-      f.negative += product < 0;
-      if (f.reach) {
-        double term = f.steps ? -f.reach * f.reach / product : link.coupling + link.left;
-        f.corner += term;
-        f.error += (++f.steps + 8) * fabs(term) + fabs(f.corner);
-      }
+      f.negative += f.value * next * link.coupling < 0;
+      if (f.reach) update_corner(&f, link, next);
       f.value = next;
       f.pending = link.right;
       double size = fabs(f.value) + fabs(f.flux);
@@ -145,6 +174,7 @@ void count(const Stretch *stretch, double shift, double allowance, double wideni
         double factor = size > 1 ? 1 / HUGE_STEP : HUGE_STEP;
         f.value *= factor;
         f.flux *= factor;
+        f.held *= factor;
         f.reach = f.reach * factor < 1 / HUGE_STEP / HUGE_STEP ? 0 : f.reach * factor;
       }
     }

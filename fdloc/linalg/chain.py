@@ -6,7 +6,7 @@ values are the pivots of Sturm's sequence, whose signs are exact for a matrix wi
 few roundings. So the allowance of `counts` holds here too.
 
 Two eliminations lack that guarantee, and are watched: that of the inner nodes, and the one that
-joins the parts of a ring or of several ranks. Where rounding could decide either, there is no count.
+joins the parts of a ring or of several ranks. Where rounding could sway either, there is no count.
 """
 
 import ctypes
@@ -93,14 +93,14 @@ class _StretchData(ctypes.Structure):
 class _Front(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_double) for name in ("value", "flux", "pending", "reach")),
-        *((name, ctypes.c_double) for name in ("corner", "error")),
+        *((name, ctypes.c_double) for name in ("corner", "error", "held", "held_coupling")),
         *((name, ctypes.c_long) for name in ("steps", "negative", "status")),
     )
 
 
 @cache
 def _library(degree: int) -> Any:
-    signatures = {"count": "pdddp", "shoot": "plllpp"}
+    signatures = {"count": "pdddp", "finish": "p", "shoot": "plllpp"}
     return load(Path(__file__).with_name("chain.c"), signatures, np.float64, DEGREE=degree)
 
 
@@ -139,6 +139,8 @@ def eliminated(
         front.corner = np.inf
     for stretch in stretches:
         _call("count", stretch, shift, allowance, 2 * side * _EPSILON, ctypes.addressof(front))
+        degree = len(stretch.mass) - 1
+    _library(degree).finish(ctypes.addressof(front))
     last = np.inf
     between = 0.0
     if front.value:

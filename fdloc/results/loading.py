@@ -6,10 +6,12 @@ from mpi4py import MPI
 
 from fdloc.results.density import SpectralDensity
 from fdloc.results.evolution import Evolution
+from fdloc.results.lyapunov import LyapunovExponents
 from fdloc.results.result import Eigenstates, GroundState
 from fdloc.runtime.atomic import PathLike
 
-_KINDS = {each._KIND: each for each in (Eigenstates, GroundState, Evolution, SpectralDensity)}  # noqa: SLF001
+_TYPES = (Eigenstates, GroundState, Evolution, SpectralDensity, LyapunovExponents)
+_KINDS = {each._KIND: each for each in _TYPES}  # noqa: SLF001
 
 
 def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:

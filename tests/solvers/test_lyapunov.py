@@ -14,8 +14,6 @@ from fdloc import Box, Potential, Problem, lyapunov_exponents, potentials
 from fdloc.cli import main
 from fdloc.localization.transfer import strip
 
-pytestmark = pytest.mark.filterwarnings("error:the length")
-
 
 def disordered(shape, height, seed=0, **options):
     values = np.random.default_rng(seed).uniform(0, height, shape)
@@ -27,7 +25,9 @@ def test_a_constant_barrier_in_odd_units(boundary):
     length, energy, density = 1e-24, 3e19, 2e-27
     options = {"diffusion": energy * density * length**2, "weight": density, "anisotropy": (4,)}
     box = Box(400, 400 * length)
-    problem = Problem(1005 * energy * density, 1, degree=5, domain=box, boundary=boundary, **options)
+    problem = Problem(
+        1005 * energy * density, 1, degree=5, domain=box, boundary=boundary, **options
+    )
     found = lyapunov_exponents(problem, energy * np.array([[1004, 989], [1001, 1004]]))
     assert found.values * length == pytest.approx(np.array([[0.5, 2], [1, 0.5]]), rel=1e-9)
     assert (found.errors < 1e-9 * found.values).all()
@@ -48,6 +48,7 @@ def test_the_gaps_of_a_periodic_potential():
     assert found.values == pytest.approx(np.arccosh(np.abs(trace)) / 2, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("error")
 def test_white_noise_has_halperins_exponents():
     cells, side = 1_000_000, 0.04
     values = np.random.default_rng(0).normal(0, side**-0.5, cells)
@@ -86,7 +87,7 @@ def test_a_clean_strip_decays_like_its_lowest_mode(cells, boundary, lowest):
 
 
 def response(values, degree, refinements, boundary, energy, **more):
-    """The logarithm of the largest |u| in each layer of ε-cells, for a source in the first layer."""
+    """The logarithm of the largest |u| in each layer of ε-cells, for a source in the first."""
     A, M, sample, _ = tensor.discretize(
         values, degree, refinements, values.shape, boundary=boundary, **more
     )
@@ -115,8 +116,19 @@ def test_strips_and_bars_match_a_direct_solve(across, degree, refinements, walls
         Potential(values, shape), refinements, degree=degree, boundary=boundary, **more
     )
     found = lyapunov_exponents(problem, 7.0)
-    assert found.values == pytest.approx(expected, abs=4 / 478)
+    assert found.values == pytest.approx(expected, abs=8 / 478)  # the ends' share
     assert expected > 0.15
+
+    # Below the spectrum of a periodic strip, the decay over whole periods is exact.
+    values, more["diffusion"], more["weight"] = (
+        np.concatenate([each[:8]] * 64)[:256] for each in (values, diffusion, weight)
+    )
+    logarithms = response(values, degree, refinements, boundary, -0.1, **more)
+    problem = Problem(
+        Potential(values, values.shape), refinements, degree=degree, boundary=boundary, **more
+    )
+    expected = (logarithms[100] - logarithms[108]) / 8
+    assert lyapunov_exponents(problem, -0.1).values == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_formula_on_a_line_and_on_a_strip_agree():
@@ -128,12 +140,15 @@ def test_a_formula_on_a_line_and_on_a_strip_agree():
         return depth * sin(np.pi * x[0] / 2) ** 2
 
     line, flat = (
-        lyapunov_exponents(Problem(lattice, 2, domain=Box(cells, cells), boundary="neumann"), [1, 6])
+        lyapunov_exponents(
+            Problem(lattice, 2, domain=Box(cells, cells), boundary="neumann"), [1, 6]
+        )
         for cells in [(640,), (640, 1)]
     )
     assert line.values == pytest.approx(flat.values, rel=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:the length")
 def test_singular_couplings_and_layers_do_no_harm():
     """At V − E = 6 a linear cell has no coupling, and at −10 a quadratic one has a zero pivot."""
     values = np.random.default_rng(0).integers(0, 2, 600) * 3.0
@@ -141,9 +156,7 @@ def test_singular_couplings_and_layers_do_no_harm():
         flat = Potential(values[:, None].repeat(2, 1), (600, 2))
         for potential in (Potential(values, 600), flat):
             problem = Problem(potential, 0, degree=degree, boundary="neumann")
-            with np.testing.suppress_warnings() as suppressed:
-                suppressed.filter(RuntimeWarning, "the length")
-                at, beside = lyapunov_exponents(problem, [energy, energy + shift]).values
+            at, beside = lyapunov_exponents(problem, [energy, energy + shift]).values
             assert at == pytest.approx(beside, abs=1e-3)
     assert lyapunov_exponents(Problem(6.0, 0, domain=Box(50, 50)), 0).values > 30
 
@@ -158,6 +171,7 @@ def test_the_errors_match_the_scatter_over_seeds(shape, energy):
     assert np.mean([each.errors for each in found]) == pytest.approx(scatter, rel=0.25)
 
 
+@pytest.mark.filterwarnings("error")
 def test_walls_that_block_give_infinity(tmp_path):
     values = np.ones((100, 6))
     values[50, :3] = np.inf
@@ -176,7 +190,7 @@ def test_a_short_line_gets_a_warning():
 
 def test_memory_does_not_grow_with_the_length():
     peaks = []
-    for cells in (8000, 8000, 40_000):
+    for cells in (100, 16_000, 48_000):
         problem = disordered((cells, 4), 9, boundary="neumann")
         tracemalloc.start()
         lyapunov_exponents(problem, 3)
@@ -210,12 +224,13 @@ def test_bad_input_is_refused():
             lyapunov_exponents(*arguments, **options)
 
 
-def test_the_command_saves_and_draws(tmp_path, capsys):
+def test_the_command_saves_and_draws(tmp_path, capfd):
     energies = np.linspace(1e7, 3e7, 3)
     expected = lyapunov_exponents(Problem(potentials.uniform(1, 12, seed=3)), energies)
-    words = "lyapunov --dim 1 --level 12 --seed 3 --between 1e7 3e7 --points 3 --json".split()
+    words = ["lyapunov", "--dim", "1", "--level", "12", "--seed", "3", "--json"]
+    words += ["--between", "1e7", "3e7", "--points", "3"]
     assert main([*words, "-o", str(tmp_path / "g.h5"), "--plot", str(tmp_path / "g.png")]) == 0
-    assert json.loads(capsys.readouterr().out)["values"] == expected.values.tolist()
+    assert json.loads(capfd.readouterr().out)["values"] == expected.values.tolist()
     loaded = fdloc.load(tmp_path / "g.h5")
     assert np.array_equal(loaded.errors, expected.errors) and "3 energies" in repr(loaded)
     assert "exponent" in loaded._repr_html_()

@@ -11,7 +11,7 @@ from fdloc.runtime.arrays import Array
 
 
 def growth(line: BoxSubdomain, energies: Array, marks: Array) -> Array:
-    """The logarithm of a solution's size on some nodes between fine cells, in a row for each energy.
+    """The logarithm of a solution's size after some numbers of fine cells, for each energy.
 
     The last of the ascending `marks` is the line's end. Hard walls give +inf.
     """

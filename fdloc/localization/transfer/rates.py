@@ -14,8 +14,7 @@ FEWEST_CELLS = 8
 
 _STRETCHES = 32  # whose scatter gives an error that is itself good to an eighth
 _RUN_IN = 1 / 16  # of the length, over which a solution forgets how it was started
-_ROUND_LENGTHS = (20160, 960, 240, 120, 24, 12, 4, 2, 1)
-"""The length that is left out is one's multiple, so that a periodic medium keeps whole periods."""
+_LONGEST_PERIOD = 2**16  # fine cells
 _AVERAGED = 1 / 8  # of a stretch: the layers of a strip over which a note is averaged
 
 
@@ -25,9 +24,7 @@ def exponents(whole: StencilSubdomain, axis: int, energies: Array) -> tuple[Arra
     Where hard walls block the way, they are +inf and 0.
     """
     cells = whole.fine.cells[axis]
-    most = max(int(_RUN_IN * cells), 1)
-    step = next(length for length in _ROUND_LENGTHS if length <= most)
-    measured = cells - most // step * step
+    measured = cells - _run_in(cells)
     count = min(_STRETCHES, measured)
     marks = cells - measured + np.arange(count + 1) * measured // count
     if whole.dim == 1:
@@ -44,6 +41,16 @@ def exponents(whole: StencilSubdomain, axis: int, energies: Array) -> tuple[Arra
     # Each gain scatters like a random walk, with a variance in proportion to its length.
     variances = ((gains - means[:, None] * lengths) ** 2 / lengths).sum(axis=1) / (count - 1)
     return np.where(blocked, np.inf, means.clip(0)), np.sqrt(variances / lengths.sum())
+
+
+def _run_in(cells: int) -> int:
+    """The cells to leave out. They make whole periods of as many periodic media as can be."""
+    most = max(int(_RUN_IN * cells), 1)
+    periods = np.arange(1, min(most, _LONGEST_PERIOD) + 1)
+    periods = periods[cells % periods == 0]
+    divisors = (periods[:, None] % periods == 0).sum(axis=1)
+    step = int(periods[divisors.argmax()])
+    return most // step * step
 
 
 def _opened(whole: StencilSubdomain, axis: int) -> StencilSubdomain:

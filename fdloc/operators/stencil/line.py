@@ -49,15 +49,17 @@ def negative_pivots(
     if line.periodic[0]:
         attempts = [max(parts, _RING_PARTS), max(parts, _RING_PARTS) + 2]
     for count in attempts:
-        found = _pivots_in_parts(line, _cuts(line.window[0], count), shift, allowance, comm)
+        unevenness = 0.05 if count == parts else 0.7  # ranks need about equal parts
+        cuts = _cuts(line.window[0], count, unevenness)
+        found = _pivots_in_parts(line, cuts, shift, allowance, comm)
         if found is not None:
             return found
     return None
 
 
-def _cuts(cells: range, parts: int) -> list[range]:
-    """Some parts of about equal lengths, which stand in no simple ratios."""
-    shares = [(k + 0.1 * (k * k * _GOLDEN % 1)) / parts for k in range(parts)]
+def _cuts(cells: range, parts: int, unevenness: float) -> list[range]:
+    """Some parts whose lengths stand in no simple ratios, and differ by about `unevenness`."""
+    shares = [(k + unevenness * (k * k * _GOLDEN % 1)) / parts for k in range(parts)]
     ends = sorted({int(share * len(cells)) for share in shares} | {len(cells)})
     return [cells[first:stop] for first, stop in itertools.pairwise(ends)]
 

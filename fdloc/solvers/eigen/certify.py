@@ -1,8 +1,8 @@
 """Prove that no state was missed, or else recover it.
 
 Each Ritz value lies above the eigenvalue of its rank. So a solution is complete if a count shows no
-more eigenvalues than it has values. The count is a recurrence on a line. Elsewhere it is local where
-the wells lie apart, and otherwise factorizes the whole matrix.
+more eigenvalues than it has values. The count is a recurrence on a line. Elsewhere it is local
+where the wells lie apart, and otherwise factorizes the whole matrix.
 """
 
 import logging
@@ -33,7 +33,7 @@ logger = logging.getLogger(__name__)
 _RECOVERIES = 4
 _RECOVERIES_ON_WINDOWS = 2
 _SHORT_LINE = 2**25
-"""The unknowns up to which a recurrence is quicker than a local count, with the imports for that."""
+"""The unknowns up to which a recurrence is quicker than a local count and its imports."""
 _SHORT_FORMULA = 2**17  # and where a formula must be evaluated on every cell for the recurrence
 
 
