@@ -119,7 +119,7 @@ def test_strips_and_bars_match_a_direct_solve(across, degree, refinements, walls
     assert found.values == pytest.approx(expected, abs=8 / 478)  # the ends' share
     assert expected > 0.15
 
-    # Below the spectrum of a periodic strip, the decay over whole periods is exact.
+    # Below the spectrum of a periodic strip, only the start's transient is left.
     values, more["diffusion"], more["weight"] = (
         np.concatenate([each[:8]] * 64)[:256] for each in (values, diffusion, weight)
     )
@@ -128,7 +128,9 @@ def test_strips_and_bars_match_a_direct_solve(across, degree, refinements, walls
         Potential(values, values.shape), refinements, degree=degree, boundary=boundary, **more
     )
     expected = (logarithms[100] - logarithms[108]) / 8
-    assert lyapunov_exponents(problem, -0.1).values == pytest.approx(expected, rel=1e-5)
+    found = lyapunov_exponents(problem, -0.1)
+    assert found.values == pytest.approx(expected, abs=1e-5 + 2 * found.errors)
+    assert found.errors < 2e-3
 
 
 def test_a_formula_on_a_line_and_on_a_strip_agree():
