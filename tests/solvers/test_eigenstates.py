@@ -19,7 +19,7 @@ from fdloc.solvers.eigen.solution import Solution, Task
 def test_stored_cases(name, count):
     problem, case = load(name)
     states = eigenstates(problem, count)
-    assert len(states) == count and states.converged and not states.certified
+    assert len(states) == count and states.converged and states.certified == (problem.dim == 1)
     assert error(states.eigenvalues, case["eigenvalues"], case["values"].min()) < 1e-8
 
 

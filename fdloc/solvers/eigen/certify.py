@@ -71,7 +71,9 @@ def whole_counts(discretization: Discretization) -> Counter:
 def prefers_recurrence(discretization: Discretization, routing: Routing) -> bool:
     """Whether the domain is a line on which `whole_counts` costs less than a local count."""
     whole = discretization.subdomain
-    if whole is None or not is_line(whole) or routing.local_counts:
+    if whole is None or not is_line(whole):
+        return False
+    if routing.local_counts or routing.modest_unknowns is not None:
         return False
     medium = whole.as_box.medium
     has_formula = any(c.has_formula for c in (medium.potential, medium.diffusion, medium.weight))
@@ -169,7 +171,9 @@ def shortfall(
 
 def _is_modest(discretization: Discretization, box: Subdomain | None, routing: Routing) -> bool:
     """Whether to count on the whole domain unasked. On a mesh, that is done only in 1D."""
-    return discretization.domain.dim == 1 if box is None else is_modest(box.as_box, routing)
+    if box is not None:
+        return is_modest(box.as_box, routing)
+    return discretization.domain.dim == 1 and routing.modest_unknowns is None
 
 
 def _peaks(subdomain: Subdomain, solution: Solution) -> Array:
