@@ -63,13 +63,7 @@ def _default_box(given: Mapping[str, Any], positive: Collection[str]) -> Box | N
     """The `default_box` of some coefficients. A bare array lies where those before it do."""
     sums: list[PotentialSum] = []
     for name, each in given.items():
-        box = default_box(sums)
-        if (
-            box is None
-            or any(one.tabulated for one in sums)
-            or isinstance(each, SampledPotential | PotentialSum)
-        ):
-            sums.append(_summed(name, each, box, name in positive))
+        sums.append(_summed(name, each, default_box(sums), name in positive))
     return default_box(sums)
 
 
