@@ -70,6 +70,14 @@ def _is_band_limited(program: "Program") -> bool:
     return last.detail.band is not None
 
 
+def _next_to_wall(kind: str, near: Array, first: Array, second: Array) -> Array:
+    """The value for the first point, from V there, at the second, and at three `near` a wall."""
+    rise = (4 * (near[1] - near[0]) - (near[2] - near[0])) / (2 * _SLOPE_STEP)
+    # A slope that the points cannot follow must not dig a well.
+    around = np.array([near[0], first, second])
+    return np.asarray(np.clip(first + _END_WEIGHT[kind] * rise, around.min(0), around.max(0)))
+
+
 class SmoothMedium:
     """A problem that `smooth_medium` accepts. Creating one is collective, and no method is.
 
@@ -97,6 +105,7 @@ class SmoothMedium:
         self._band_limited = []
         least = np.zeros(problem.dim)
         band = pointwise.band(terms.potential)
+        self._is_periodic = band is not None
         if band is not None:
             least = np.multiply(band, self.box.lengths) / np.pi
         else:
@@ -122,26 +131,27 @@ class SmoothMedium:
         return self._on_grid(basis.points)
 
     def collocated(self, basis: "Basis") -> Array:
-        """The `values`, changed next to the walls so that sums over the points give ∫Vu² better.
+        """The `values`, changed at the ends of the axes so that sums give ∫Vu² better.
 
-        Where V has a slope at a wall, the midpoint rule errs in second order for Neumann and in
-        fourth for Dirichlet. The change takes up that term of Euler and Maclaurin's formula.
+        A point on a periodic seam takes the mean of both sides, as in the trapezoidal rule. Where V
+        has a slope at a wall, the midpoint rule errs in second order for Neumann and in fourth for
+        Dirichlet, and the change takes up that term of Euler and Maclaurin's formula.
         """
         values = self.values(basis)
         for axis, ends in enumerate(self.ends):
-            if "periodic" in ends:
+            if "periodic" in ends and self._is_periodic:
                 continue
             steps = _SLOPE_STEP * basis.box.spacing[axis] * np.arange(3)
             points = list(basis.points)
             points[axis] = self.box.origin[axis] + np.r_[steps, self.box.lengths[axis] - steps]
-            near = np.moveaxis(self._on_grid(points), axis, 0)
+            lower, upper = np.split(np.moveaxis(self._on_grid(points), axis, 0), 2)
             layers = np.moveaxis(values, axis, 0)
-            for end, layer, (wall, first, second) in zip(
-                ends, (0, -1), np.split(near, 2), strict=True
-            ):
-                with np.errstate(all="ignore"):  # at a pole, which the caller finds in the result
-                    rise = (4 * (first - wall) - (second - wall)) / (2 * _SLOPE_STEP)
-                    layers[layer] += _END_WEIGHT[end] * rise
+            with np.errstate(all="ignore"):  # at a pole, which the caller finds in the result
+                if "periodic" in ends:
+                    layers[0] += (upper[0] - lower[0]) / 2
+                else:
+                    layers[0] = _next_to_wall(ends[0], lower, layers[0], layers[1])
+                    layers[-1] = _next_to_wall(ends[1], upper, layers[-1], layers[-2])
         return values
 
     def features(self, basis: "Basis", negligible: float) -> Features:

@@ -14,10 +14,13 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from fdloc.coefficients.on_box import thinned
 from fdloc.linalg.pencil import Preconditioner
 from fdloc.operators.waves.basis import PERIODIC, Basis
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.compiled import address, load
+
+_USUAL_RISES = 10  # times the lower quartile of V over its minimum: where a wall is taken to begin
 
 
 @cache
@@ -25,9 +28,17 @@ def _kernels(dtype: type) -> Any:
     return load(Path(__file__).with_name("pointwise.c"), {"add_potential": "lppdpp"}, dtype)
 
 
+def below_walls(potential: Array) -> Array:
+    """The rise of a potential over its minimum, without the steep walls that would outweigh it."""
+    floor = potential.min()
+    lower_quartile = np.quantile(thinned(potential), 0.25)
+    return np.asarray(np.minimum(potential - floor, _USUAL_RISES * (lower_quartile - floor)))
+
+
 def variation_energy(basis: Basis, factors: Array, potential: Array) -> float:
     """The kinetic energy of a wave that varies as fast as the potential does."""
-    deviations = potential - potential.mean()
+    deviations = below_walls(potential)
+    deviations -= deviations.mean()
     size = np.abs(deviations).max()
     if size == 0:
         return 0.0

@@ -38,7 +38,7 @@ WAVE_SAFETY = 4.0
 
 _FINER = 1.5
 """The least ratio of the finer grid's points to the states' own. The finer grid then shows a third
-of an error that falls with the first power of the spacing, as at a jump across a periodic seam."""
+of an error that falls with the first power of the spacing, and more of any that falls faster."""
 
 _HIGHEST = 4
 """Times the largest kinetic energy of the states' grid: where V is cut off on the finer one. Above
@@ -46,7 +46,7 @@ that, V would magnify the ripples of interpolation. The cut lowers V, and so hid
 
 # These only steer the speed.
 _FIRST_TOL = 1e-3
-_WALL = 300  # times a grid's largest kinetic energy: where V is cut off, as no state gets there
+_WALL = 30  # times a grid's largest kinetic energy: where V is cut off, as no state gets there
 _AIM = 0.4  # of the tolerance: the error at which the next grid aims
 _NEARLY = 5  # times the tolerance: an expected error at which a grid may well be the last
 _GROWTH = (1.1, 2.0)  # the least and the most by which the points along an axis grow
