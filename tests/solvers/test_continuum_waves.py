@@ -39,10 +39,13 @@ def test_the_estimate_covers_the_true_error(seed):
     assert estimates.max() <= tol
 
 
-def test_a_jump_across_the_seam_is_charged_in_full():
-    problem = Problem(lambda x: 1 + x[0] / 20, domain=Box(8, SIDE), boundary="periodic")
+def test_a_kink_across_the_seam_is_charged_in_full():
+    def hill(x):
+        return 1 + x * (SIDE - x) / 500
+
+    problem = Problem(lambda x: hill(x[0]), domain=Box(8, SIDE), boundary="periodic")
     states = eigenstates(problem, 1, tol=1e-4, continuum=True)
-    exact = smooth_draws.line_eigenvalues(lambda x: 1 + x / 20, "periodic", 1)
+    exact = smooth_draws.line_eigenvalues(hill, "periodic", 1)
     assert states.route == "waves"
     assert abs(states.eigenvalues / exact - 1) <= states.errors
 

@@ -147,7 +147,10 @@ class Basis:
 
     def spectra(self, amplitudes: Array, real: bool = False) -> list[Array]:
         """For each axis, the part of ∫|u|² at each of its `wavenumbers`, for each function."""
-        power = np.square(np.abs(amplitudes), dtype=float) * self.volume
+        power = np.square(amplitudes.real, dtype=float)
+        if np.iscomplexobj(amplitudes):
+            power += np.square(amplitudes.imag, dtype=float)
+        power *= self.volume
         if real and self._wrapped:
             halved = self._wrapped[-1]
             # Each of these amplitudes also stands for its complex conjugate.

@@ -59,11 +59,11 @@ def defects(
         defect = felt * moved[k]
         overcount = 0.0
         if delta:
-            cubic = delta * system.interaction(x[k], x[k])
-            finer_cubic = delta * finer.interaction(moved[k], moved[k])
+            cubic = system.strength(delta) * system.interaction(x[k], x[k])
+            finer_cubic = finer.strength(delta) * finer.interaction(moved[k], moved[k])
             force += cubic
             defect += finer_cubic
-            felt += 3 * delta / finer.basis.volume * moved[k] ** 2  # as in the Hessian
+            felt += 3 * finer.strength(delta) * moved[k] ** 2  # as in the Hessian
             # The interaction counts half as much in twice the energy as it does in λ.
             overcount = (moved[k] @ finer_cubic - x[k] @ cubic) / 2
         defect -= finer.prolong(system, force[None])[0]

@@ -1,7 +1,8 @@
 """The operator in a basis of waves, by collocation: Δ acts on amplitudes, and V on point values.
 
 A vector holds a function's values at the points, times the root of a point's volume. So M is the
-identity. One rank holds it all.
+identity, and solvers see points of unit volume, for which `strength` converts an interaction. One
+rank holds it all.
 """
 
 import math
@@ -89,6 +90,10 @@ class WaveSystem:
         """The values at the points of the functions with these vectors."""
         return x.reshape(-1, *self.basis.shape) / math.sqrt(self.basis.volume)
 
+    def strength(self, delta: float) -> float:
+        """The factor on `interaction` that stands for the term δ|u|²u."""
+        return delta / self.basis.volume
+
     def prolong(self, coarser: "WaveSystem", x: Block) -> Block:
         """Carry a block over from a system with any other numbers of points."""
         moved = coarser.basis.resampled(x.reshape(-1, *coarser.basis.shape), self.basis.shape)
@@ -114,7 +119,6 @@ class WaveSystem:
     def interaction(self, state: Array, x: Block) -> Block:
         result = x * state
         result *= state
-        result *= 1 / self.basis.volume
         return result
 
     def preconditioner(
@@ -153,8 +157,6 @@ class WaveSystem:
         # These limits are absolute because the range of the number format is. They only decide
         # whether a solver may take its first steps in single precision.
         if self.dtype is np.float32 or not 1e-8 < self.height <= top < 1e10:
-            return None
-        if not 1e-12 < self.basis.volume < 1e12:
             return None
         if abs(self.floor) > 10 * top or self.potential.max() > 1e3 * top:
             return None

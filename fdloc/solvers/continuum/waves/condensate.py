@@ -79,7 +79,7 @@ class CondensateWaves:
             rises = np.sort(system.potential, axis=None) - system.floor
             filled = thomas_fermi_height(rises, system.basis.volume, self.delta)
             self._height = max(filled, system.height)
-        goal = Goal(self.delta, tol, scale, self.history, gap=_GAP * self._height)
+        goal = Goal(system.strength(self.delta), tol, scale, self.history, gap=_GAP * self._height)
         u = self._first(system, self._height) if start is None else start[0]
         target = None if last else _ROUGH_RESIDUAL * math.sqrt(tol) * self._height
         descent = Descent(system, goal, "waves", updating=True)
@@ -90,7 +90,7 @@ class CondensateWaves:
         elif end.converged:
             end = self._searched(system, goal, end, last)
             gap = end.gap
-        if not end.converged:
+        if last and not end.converged:
             raise Declined("the descent did not end in the ground state")
         state = end.state
         # By Kato and Temple. Without a gap, an empty well may lie as low as the probe's slack.
@@ -98,7 +98,7 @@ class CondensateWaves:
         if gap == 0:
             algebraic += margins.PROBE_SLACK * tol * state.scale
         values = np.array([state.chemical_potential, 2 * state.energy, gap, algebraic])[:, None]
-        return Modes(Ground(goal, state, gap), state.u[None], *values)
+        return Modes(Ground(replace(goal, delta=self.delta), state, gap), state.u[None], *values)
 
     def missed(
         self, system: WaveSystem, finer: WaveSystem, modes: Modes[Ground], slack: float
@@ -108,10 +108,11 @@ class CondensateWaves:
             return None
         energy = state.chemical_potential
         u = finer.prolong(system, modes.x)[0]
-        hessian = Modified(finer, 0.0, 3 * self.delta, u)
+        strength = 3 * finer.strength(self.delta)
+        hessian = Modified(finer, 0.0, strength, u)
         height = max(energy - finer.floor, finer.height)
         deflated = u[None] * math.sqrt(height)
-        precondition = finer.preconditioner(energy, 3 * self.delta / finer.basis.volume * u**2)
+        precondition = finer.preconditioner(energy, strength * u**2)
         seed = len(self.history)
         found = state_below(hessian, precondition, energy - slack, energy - height, deflated, seed)
         if found is None:
@@ -140,7 +141,7 @@ class CondensateWaves:
         """How far a grid may misplace any state of the Hessian near the chemical potential."""
         if np.less(system.basis.shape, self.resolving).any():
             return math.inf
-        felt = system.potential.ravel() + 3 * self.delta / system.basis.volume * state.u**2
+        felt = system.potential.ravel() + 3 * system.strength(self.delta) * state.u**2
         depth = max(state.chemical_potential - float(felt.min()), 0.0)
         cutoff = np.min(system.factors * (np.pi / np.array(system.basis.box.spacing)) ** 2)
         return float(_MISPLACED * depth * (depth / cutoff) ** 2)

@@ -174,9 +174,9 @@ def _refined(
                 basis = medium.basis(np.multiply(basis.shape, _FINER).tolist())
             has_missed = not has_missed
         elif error > (_AIM if last else 1.5 * _AIM) * tol:
-            order = _observed_order(earlier, basis, error)
+            following, expected = _next_grid(medium, plan, earlier, basis, found, error, tol)
             earlier = basis, error
-            basis, expected = _next_grid(medium, plan, basis, found, error, order, tol)
+            basis = following
         else:
             expected = tol
         if basis != system.basis:
@@ -205,7 +205,7 @@ def _least_kinetic_energy(system: WaveSystem, modes: Modes[Any], delta: float) -
     """That among the wanted states."""
     energies = []
     for x, value in zip(modes.x[: len(modes.gaps)], modes.values, strict=False):
-        felt = (system.potential.ravel() - value) * x + delta * system.interaction(x, x)
+        felt = (system.potential.ravel() - value + system.strength(delta) * x**2) * x
         energies.append(-float(x @ felt))
     return max(min(energies), 0.0)
 
@@ -264,17 +264,21 @@ def _observed_order(earlier: tuple[Basis, float] | None, basis: Basis, error: fl
 def _next_grid(
     medium: SmoothMedium,
     plan: Forecast,
+    earlier: tuple[Basis, float] | None,
     basis: Basis,
     found: Defects,
     error: float,
-    order: float,
     tol: float,
 ) -> tuple[Basis, float]:
     """The next grid and its expected error.
 
-    The error is taken to fall exponentially as the amplitudes do, but no faster than with the
-    observed `order`.
+    The error is taken to fall exponentially as the amplitudes do, but no faster than it has since
+    the `earlier` grid.
     """
+    order = _observed_order(earlier, basis, error)
+    if order < _LOW_ORDER and earlier and np.equal(earlier[0].shape, basis.shape).any():
+        # Aliasing shows along no axis, and may stem from one that has not grown.
+        return medium.basis(np.multiply(basis.shape, _FINER)), tol
     beyond = found.beyond.max(axis=0)
     shares = np.full(basis.dim, 1 / basis.dim)
     rates = np.full(basis.dim, 3.0)  # by which the error's logarithm falls if the points double
