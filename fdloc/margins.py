@@ -9,7 +9,8 @@ method's module. The main ones are in these modules:
 - `solvers/eigen/one_window.py`: which pairs succeed a state when its window grows;
 - `solvers/eigen/solution.py`, `solvers/eigen/ranks.py`: which eigenvalues count as equal;
 - `solvers/condensate/descent.py`: when a state counts as the ground state;
-- `solvers/continuum/quadrature.py`, `solvers/dynamics/`: the errors of formulas and of packets;
+- `solvers/continuum/`, `operators/waves/`, `solvers/dynamics/`: the errors of formulas, plane waves
+  and packets;
 - `linalg/counts.py`, `coefficients/formulas/`: the rounding in counts and in a formula's bounds.
 
 Numbers that only steer the speed also stay where they are used.
@@ -203,6 +204,10 @@ which is the worst re-entrant corner."""
 SINGULAR_SAFETY = 2.0
 """The factor on the estimate for those other problems. The assumed order can be the true one, and
 the bare estimate then falls on either side of the error."""
+
+WAVE_SAFETY = 4.0
+"""The factor on the error of plane waves that a grid with 1.5 times the points shows. That grid has
+an error too, so it shows only 5/9 of one that falls as h², and a third of one that falls as h."""
 
 RESOLVED_JUMP = 0.5
 """A state's decay into a jump J of V is resolved once √(J/a) is at most this share of the

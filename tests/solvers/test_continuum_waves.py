@@ -11,9 +11,13 @@ import ufl
 import fdloc
 from benchmarks import fourier, smooth_draws
 from fdloc import Box, Problem, eigenstates, ground_state
+from fdloc.coefficients.scale import Scale
 from fdloc.localization.routing import Routing
 from fdloc.operators.waves.medium import smooth_medium
+from fdloc.operators.waves.system import WaveSystem
+from fdloc.solvers.continuum.waves.condensate import CondensateWaves
 from fdloc.solvers.continuum.waves.forecast import forecast
+from fdloc.solvers.continuum.waves.lowest import LowestWaves
 
 SIDE = smooth_draws.SIDE
 LEVELS = np.array([2, 4, 4, 6, 6, 6])
@@ -39,6 +43,7 @@ def test_the_estimate_covers_the_true_error(seed):
     assert estimates.max() <= tol
 
 
+@pytest.mark.fails_without("WAVE_SAFETY", 1)
 def test_a_kink_across_the_seam_is_charged_in_full():
     def hill(x):
         return 1 + x * (SIDE - x) / 500
@@ -119,6 +124,22 @@ def test_a_narrow_well_far_from_the_other_states_is_found(delta, place):
     assert found == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.parametrize("condensate", [False, True])
+@pytest.mark.parametrize("depth", [30, 95])
+def test_the_finer_grid_shows_a_state_that_the_coarse_one_lacks(condensate, depth):
+    def potential(x):
+        wide = 9 * ufl.exp(-((x[0] - 2.5) ** 2))
+        return 20 - wide - depth * ufl.exp(-(((x[0] - 9) / 0.035) ** 2))
+
+    medium = smooth_medium(Problem(potential, domain=Box(6, SIDE)))
+    bases = [medium.basis([points]) for points in (40, 900)]
+    coarse, finer = (WaveSystem(each, medium.factors, medium.values(each), 3.0) for each in bases)
+    solver = CondensateWaves(0.05, None, finer.basis.shape) if condensate else LowestWaves(1, None)
+    modes = solver.solve(coarse, None, Scale(0.0, 0.0, 1e-3), 1e-6, last=True)
+    assert modes.measured[0] > 13.6  # the wide well's state
+    assert (solver.missed(coarse, finer, modes, 1e-3) is not None) == (depth == 95)
+
+
 def test_a_kink_is_left_to_the_elements(caplog):
     problem = Problem(lambda x: abs(x[0]), domain=Box(16, 32, -16))
     with caplog.at_level(logging.INFO, "fdloc"):
@@ -142,6 +163,14 @@ def test_waves_and_elements_agree_on_a_speckle_between_walls():
 def test_windows_go_first_only_for_localized_states_in_a_large_box(side, mean, windows):
     medium = smooth_medium(Problem(speckle(side, mean), boundary="periodic"))
     assert forecast(medium, 1e-6, 5).windows_first == windows
+
+
+def test_localized_states_take_windows_and_agree_with_waves():
+    problem = Problem(speckle(128, 3.0), boundary="periodic")
+    windows = eigenstates(problem, 3, tol=1e-5, continuum=True)
+    waves = eigenstates(problem, 3, tol=1e-5, continuum=True, _routing=Routing(waves=True))
+    assert (windows.route, waves.route) == ("windows", "waves")
+    assert windows.eigenvalues == pytest.approx(waves.eigenvalues, rel=1e-5)
 
 
 @pytest.mark.parallel(2)

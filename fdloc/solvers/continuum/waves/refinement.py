@@ -12,6 +12,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from fdloc import margins
 from fdloc.coefficients.scale import Scale
 from fdloc.linalg.probe import Undecided
 from fdloc.operators.waves.basis import Basis
@@ -32,9 +33,6 @@ from fdloc.solvers.continuum.waves.forecast import (
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
-
-WAVE_SAFETY = 4.0
-"""The factor on what the finer grid shows of an error, which may be only a third of it."""
 
 _FINER = 1.5
 """The least ratio of the finer grid's points to the states' own. The finer grid then shows a third
@@ -157,7 +155,9 @@ def _refined(
 
         finer, features = _finer(medium, plan, system, finer, allowed, top)
         found = defects(system, finer, modes.x, modes.values, modes.gaps, solver.delta)
-        of_grid = WAVE_SAFETY * found.errors + _feature_errors(system, finer, modes, features)
+        of_grid = margins.WAVE_SAFETY * found.errors + _feature_errors(
+            system, finer, modes, features
+        )
         errors = _ranked(modes.measured, of_grid + modes.algebraic) / scales + HOLDING_SHARE * tol
         error = float((of_grid / scales).max())
         logger.info("%s waves: estimated error %.1e", system.basis.shape, errors.max())

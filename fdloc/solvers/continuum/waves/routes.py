@@ -25,9 +25,7 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _TIGHTEST = 1e-12  # the tolerance below which the elements' loop tells what rounding allows
-_BYTES_PER_WORK = (
-    400  # of a solve on windows at its last degree, which takes fewer steps than waves
-)
+_BYTES_PER_WORK = 2500  # of a solve on windows, which takes far fewer steps than one in waves
 _LAST_DEGREE = 6  # about, on the ε-cells
 
 
