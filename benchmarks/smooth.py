@@ -20,6 +20,7 @@ import scipy.fft
 
 import fdloc
 from fdloc.coefficients.pointwise import values_on_grid
+from fdloc.localization.routing import Routing
 
 COUNT = 5
 RESIDUALS = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)  # that the peer may take
@@ -134,13 +135,23 @@ def best_of_peer(case, problem, exact):
     return best
 
 
+def warm_up(case):
+    """Load the modules and kernels of both routes, on problems that are over at once."""
+    by_fdloc(case._replace(delta=min(case.delta, 100)), case.problem(8), 1e-4)
+    if case.target > 2:
+        fdloc.eigenstates(speckle(2, 20.0)(64), 1, continuum=True, _routing=Routing(windows=True))
+
+
 def main(arguments):
     names = [each for each in arguments if not each.startswith("--")] or CASES
     harness.header("case", "route", "fdloc", "error", "estimate", "peer", "ratio", "target")
     for name in names:
         case = CASES[name]
-        side = case.side // 4 if "--small" in arguments else case.side
-        by_fdloc(case, case.problem(8), 1e-3)  # which loads the modules and kernels
+        side = case.side
+        if "--small" in arguments:
+            side = 12
+            case = case._replace(delta=case.delta * (side / case.side) ** 3)
+        warm_up(case)
         problem = case.problem(side)
         begin = time.process_time()
         values, result = by_fdloc(case, problem, case.tol)

@@ -166,7 +166,7 @@ def test_windows_go_first_only_for_localized_states_in_a_large_box(side, mean, w
 
 
 def test_localized_states_take_windows_and_agree_with_waves():
-    problem = Problem(speckle(128, 3.0), boundary="periodic")
+    problem = Problem(speckle(160, 8.0), boundary="periodic")
     windows = eigenstates(problem, 3, tol=1e-5, continuum=True)
     waves = eigenstates(problem, 3, tol=1e-5, continuum=True, _routing=Routing(waves=True))
     assert (windows.route, waves.route) == ("windows", "waves")

@@ -21,6 +21,7 @@ from fdloc.operators.waves.basis import PERIODIC, Basis
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.compiled import address, load
 
+_BATCH = 2**17  # points that are transformed in one call
 _USUAL_RISES = 10  # times the lower quartile of V over its minimum: where a wall is taken to begin
 
 
@@ -108,13 +109,20 @@ class WaveSystem:
     def residuals(self, x: Block, values: Array, out: Block) -> None:
         add_potential = _kernels(self.dtype).add_potential
         potential = address(self._potential)
-        # One function at a time stays in the cache from the transform to the sum.
-        for given, value, image in zip(x, values.tolist(), out, strict=True):
-            row = np.require(given, self.dtype, ["C", "W"])
-            kinetic = self._multiplied(self._kinetic, row)
-            add_potential(
-                self.size, address(kinetic), potential, value, address(row), address(image)
-            )
+        for batch in self._batches(len(x)):
+            rows = np.require(x[batch], self.dtype, ["C", "W"])
+            kinetic = self._multiplied(self._kinetic, rows)
+            for k, (value, image) in enumerate(
+                zip(values[batch].tolist(), out[batch], strict=True)
+            ):
+                add_potential(
+                    self.size,
+                    address(kinetic[k]),
+                    potential,
+                    value,
+                    address(rows[k]),
+                    address(image),
+                )
 
     def interaction(self, state: Array, x: Block) -> Block:
         result = x * state
@@ -140,8 +148,8 @@ class WaveSystem:
 
         def precondition(b: Block, out: Block | None = None) -> Block:
             out = np.empty_like(b) if out is None else out
-            for row, image in zip(b, out, strict=True):
-                np.multiply(self._multiplied(inverse, damping * row), damping, out=image)
+            for batch in self._batches(len(b)):
+                np.multiply(self._multiplied(inverse, damping * b[batch]), damping, out=out[batch])
             return out
 
         return precondition
@@ -179,9 +187,14 @@ class WaveSystem:
         repeats = 2 if PERIODIC in self.basis.ends else 1
         return np.repeat(symbol.astype(self.dtype), repeats, axis=-1)
 
-    def _multiplied(self, multiplier: Array, row: Array) -> Array:
-        """A vector with each of its amplitudes multiplied by a factor."""
-        amplitudes = self.basis.forward(row.reshape(self.basis.shape))
+    def _batches(self, count: int) -> list[slice]:
+        """Slices over some rows: large enough to spare calls, and small enough for the cache."""
+        step = max(_BATCH // self.size, 1)
+        return [slice(first, first + step) for first in range(0, count, step)]
+
+    def _multiplied(self, multiplier: Array, x: Block) -> Block:
+        """A block with each of its amplitudes multiplied by a factor."""
+        amplitudes = self.basis.forward(x.reshape(-1, *self.basis.shape))
         numbers: Array = amplitudes.view(self.dtype)
         numbers *= multiplier
-        return self.basis.inverse(amplitudes, real=True, overwrite=True).reshape(-1)
+        return self.basis.inverse(amplitudes, real=True, overwrite=True).reshape(x.shape)

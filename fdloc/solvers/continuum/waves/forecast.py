@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdloc.coefficients.ranges import Range
+from fdloc.localization.windows.driver import MOST_COVERED
 from fdloc.operators.discretization import scale_of
 from fdloc.operators.waves.basis import Basis
 from fdloc.operators.waves.medium import Features, SmoothMedium
@@ -27,8 +28,9 @@ _SEARCHED = {1: 2**14, 2: 2**19, 3: 2**21}  # points, up to which features are a
 _SMALL = 2**17  # points, up to which a grid costs no more than setting elements up
 _SEARCH_STEP = 1.4  # by which the points along an axis grow while features are left
 _BYTES_PER_POINT = 200  # of the finer grid, beside the states
-_WINDOW_SIDE = 15  # decay lengths, or ε-cells if those are longer
-_MOST_COVERED = 0.3  # the share of the box beyond which windows are dearer than waves
+_WINDOW_SIDE = 3  # decay lengths, for each factor of e in the tolerance
+_SMALLEST_WINDOW = 15  # ε-cells along a side
+_WORK_PER_NODE = 0.4  # of a solve on windows, which takes far fewer steps than one in waves
 _SCREENING = (0.2, 30_000)  # the work of a search for wells: for each ε-cell, and in all
 _CONDENSATE = 0.5  # functions in a block that would cost as much as a descent
 
@@ -97,8 +99,9 @@ def forecast(
     # The first rank does all the work in waves, while all ranks share that on elements.
     screening = _SCREENING[0] * math.prod(medium.box.cells) / ranks + _SCREENING[1]
     covered = np.mean(rises < filled) * (2**problem.dim if delta else 1)
-    covered += count * _window_share(medium, pilot, potential, resolving)
-    windows_first = bool(work > 3 * screening and covered < _MOST_COVERED)
+    covered += count * _window_share(medium, pilot, potential, resolving, tol)
+    on_windows = _WORK_PER_NODE * covered * element_nodes / ranks
+    windows_first = bool(covered < MOST_COVERED and on_windows + 3 * screening < work)
     if below is not None and work > 30 * screening:
         windows_first = True  # since Weyl's law counts far too many states in narrow wells
     most_points = max(2 * element_nodes / ranks, _SMALL)
@@ -176,7 +179,9 @@ def thomas_fermi_height(rises: Array, volume: float, delta: float) -> float:
     return float(np.min((delta / volume + np.cumsum(rises)) / np.arange(1, len(rises) + 1)))
 
 
-def _window_share(medium: SmoothMedium, pilot: Basis, potential: Array, resolving: Basis) -> float:
+def _window_share(
+    medium: SmoothMedium, pilot: Basis, potential: Array, resolving: Basis, tol: float
+) -> float:
     """The share of the box that the window of a localized state would take."""
     factors = medium.factors
     spread = float(below_walls(potential).std())
@@ -188,5 +193,6 @@ def _window_share(medium: SmoothMedium, pilot: Basis, potential: Array, resolvin
         variation = max(variation, shortest / pilot.dim)
     # A state averages over a potential that varies fast, and feels only this barrier.
     barrier = spread * (spread / (spread + variation))
-    sides = _WINDOW_SIDE * np.maximum(np.sqrt(factors / barrier), medium.box.spacing)
+    sides = _WINDOW_SIDE * math.log(1 / tol) * np.sqrt(factors / barrier)
+    sides = np.maximum(sides, np.multiply(_SMALLEST_WINDOW, medium.box.spacing))
     return float(np.prod(np.minimum(sides / pilot.box.lengths, 1)))
