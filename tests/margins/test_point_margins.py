@@ -64,7 +64,7 @@ def test_windows_miss_no_state_of_a_speckle_with_an_envelope_a_trap_and_walls(se
     shaped = samples * (lambda x: 1 + x[0] / (800 * length)) + Potential(walls, 800 * length)
     potential = energy * (shaped + (lambda x: (x[0] / (800 * length) - 0.5) ** 2) - 100)
     problem = Problem(potential, 0, degree=2, diffusion=energy * length**2)
-    states = eigenstates(problem, 4, tol=1e-9, _routing=Routing(windows=True))
+    states = eigenstates(problem, 4, tol=1e-9, _routing=Routing(windows=True, modest_unknowns=0))
     assert states.route == "windows"
     assert PointScreen(discretize(problem).subdomain, MPI.COMM_SELF).affordable(
         states.eigenvalues[0]
@@ -85,7 +85,7 @@ def test_windows_miss_no_state_of_a_speckle_with_an_envelope_a_trap_and_walls(se
 def test_ranks_share_the_screen_on_point_values():
     values = 3 * speckle((900,), 2, np.random.default_rng(1))
     problem = Problem(Potential.from_samples(values, 900, interpolation="fourier"), 0, degree=2)
-    states = eigenstates(problem, 3, _routing=Routing(windows=True))
+    states = eigenstates(problem, 3, _routing=Routing(windows=True, modest_unknowns=0))
     formula = interpolant(values, "fourier", 900)
     A, M, *_ = tensor.discretize(np.zeros(900), 2, 0, 900, formula=formula)
     assert states.route == "windows"
