@@ -50,7 +50,7 @@ def displaced(force, end):
     return (lambda x: np.exp(-((x - q) ** 2) / 2 + 1j * (p * (x - q) + phase))), q, p
 
 
-@pytest.mark.parametrize("continuum", [False])
+@pytest.mark.parametrize("continuum", [False, True])
 def test_a_driven_oscillator(continuum):
     t = fd.Constant(7.0)
     problem = Problem(lambda x: x[0] ** 2 - ufl.sin(3 * t) * x[0], 0, degree=10, domain=LINE)
@@ -62,7 +62,7 @@ def test_a_driven_oscillator(continuum):
     assert float(t) == 7
 
 
-@pytest.mark.parametrize("continuum", [False])
+@pytest.mark.parametrize("continuum", [False, True])
 def test_a_changing_trap_scales_its_ground_state(continuum):
     """Ermakov's equation gives the scale b. The ramp ends in a kink."""
     t = fd.Constant(0.0)
@@ -78,7 +78,7 @@ def test_a_changing_trap_scales_its_ground_state(continuum):
     assert error_of(run, 0, lambda x: np.exp(chirp * x**2 + 1j * phase) / np.sqrt(b)) < 1e-6
 
 
-@pytest.mark.parametrize("continuum", [False])
+@pytest.mark.parametrize("continuum", [False, True])
 def test_a_uniform_loss_with_interaction(continuum):
     """A flat state keeps its shape, and its phase follows its density."""
     t = fd.Constant(0.0)
@@ -94,7 +94,7 @@ def test_a_uniform_loss_with_interaction(continuum):
     assert rising.array() == pytest.approx(np.exp(-2 + 1j * phase), abs=1e-7)
 
 
-@pytest.mark.parametrize("continuum", [False])
+@pytest.mark.parametrize("continuum", [False, True])
 def test_an_absorbing_layer_lets_a_packet_leave(continuum):
     """Between the layers it runs as on the whole line, and nothing comes back from the wall."""
     problem = Problem(0, 0, degree=8, domain=Box(20, 40, -20))
@@ -251,7 +251,7 @@ def check_pulse(kind, continuum=False):
     assert run.array() == pytest.approx(np.exp(-1j * (0.005 + 1e3 * area)), abs=1e-7)
 
 
-@pytest.mark.parametrize("continuum", [False])
+@pytest.mark.parametrize("continuum", [False, True])
 @pytest.mark.parametrize("kind", [kind for kind in PULSES if kind != "Gaussian"])
 def test_pulses_jumps_and_fast_driving(kind, continuum):
     check_pulse(kind, continuum)

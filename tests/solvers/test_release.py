@@ -29,6 +29,7 @@ def expanded(x, t):
         ("dirichlet", "periodic", False),
         ("periodic", "neumann", False),
         ("neumann", "dirichlet", False),
+        ("dirichlet", "periodic", True),
     ],
 )
 def test_a_cloud_expands_in_a_box_with_other_cells(source, target, continuum):
