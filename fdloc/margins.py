@@ -232,3 +232,7 @@ two nodes wide."""
 COLLAPSE_GROWTH = 3.0
 """For a collapse, the packet's peak density must also have grown by this factor. Otherwise the
 packet has only started that narrow."""
+
+CHANGE_BETWEEN_KNOTS = 0.25
+"""The share of its whole range that a function of the clock may cover between two knots. No time
+step passes more than one knot, so that the steps' ends fall on every pulse, however short."""

@@ -234,6 +234,7 @@ def test_the_steps_have_the_full_order(delta):
 
 PULSES = {
     "Gaussian": (lambda t: ufl.exp(-(((t - 0.613) / 1e-4) ** 2)), np.sqrt(np.pi) * 1e-4),
+    "flat top": (lambda t: 1 / (1 + ((t - 0.613) / 1e-4) ** 8), 1e-4 * 2 / np.sinc(1 / 8)),
     "square": (lambda t: ufl.conditional(abs(t - 0.613) < 1e-4, 1, 0), 2e-4),
     "triangle": (lambda t: ufl.max_value(0, 1 - abs(t - 0.613) / 1e-4), 1e-4),
     "fast": (lambda t: 1e-4 * ufl.sin(32 * np.pi * t) ** 2, 0.5e-4),
@@ -252,13 +253,14 @@ def check_pulse(kind, continuum=False):
 
 
 @pytest.mark.parametrize("continuum", [False, True])
-@pytest.mark.parametrize("kind", [kind for kind in PULSES if kind != "Gaussian"])
+@pytest.mark.parametrize("kind", PULSES)
 def test_pulses_jumps_and_fast_driving(kind, continuum):
     check_pulse(kind, continuum)
 
 
+@pytest.mark.fails_without("CHANGE_BETWEEN_KNOTS", np.inf)
 def test_a_short_pulse_is_not_stepped_over():
-    check_pulse("Gaussian")
+    check_pulse("flat top")
 
 
 def test_a_fast_obstacle_is_not_stepped_over():

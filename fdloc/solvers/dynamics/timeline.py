@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdloc import margins
 from fdloc.coefficients.formulas.intervals import Interval, enclosure
 from fdloc.coefficients.formulas.programs import COMPARISONS, IN_NUMPY, Instruction, Program, run
 from fdloc.coefficients.formulas.tracing import Terms
@@ -18,7 +19,6 @@ from fdloc.coefficients.timed import TIME_AXIS
 from fdloc.geometry.box import Box
 from fdloc.runtime.arrays import Array
 
-CHANGE_BETWEEN_KNOTS = 0.25
 _SHORTEST = 2.0**-50  # of the run: the length to which a piece of it can be halved
 _BESIDE = 2.0**-45  # of the run: the distance from a break at which one of its sides is evaluated
 _ROUNDING = 1e-10  # of a function's size: a change that may be nothing but rounding
@@ -120,7 +120,7 @@ class _Curves:
         def on_some(starts: Array, ends: Array) -> Array:
             finite_at_an_end = np.isfinite(self._at(starts)) | np.isfinite(self._at(ends))
             low, high = self._bounds(starts, ends)
-            allowed = CHANGE_BETWEEN_KNOTS * (self._most - self._least) + self._rounding
+            allowed = margins.CHANGE_BETWEEN_KNOTS * (self._most - self._least) + self._rounding
             # Bounds may be unknown for long in a branch that is not taken, but so are the values.
             return finite_at_an_end & ~(high - low <= allowed)
 
