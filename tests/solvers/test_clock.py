@@ -1,5 +1,7 @@
 """Potentials that change with time, and losses, against closed forms and dense matrices."""
 
+from math import inf
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -258,7 +260,7 @@ def test_pulses_jumps_and_fast_driving(kind, continuum):
     check_pulse(kind, continuum)
 
 
-@pytest.mark.fails_without("CHANGE_BETWEEN_KNOTS", np.inf)
+@pytest.mark.fails_without("CHANGE_BETWEEN_KNOTS", inf)
 def test_a_short_pulse_is_not_stepped_over():
     check_pulse("flat top")
 
