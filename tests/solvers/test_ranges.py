@@ -45,7 +45,7 @@ def test_a_range_has_its_eigenvalues_and_ranks(boundary, routing):
     np.testing.assert_allclose(states.eigenvalues, right[states.indices], rtol=1e-9)
 
 
-@pytest.mark.fails_without("CORE_SHARE", 2.5)
+@pytest.mark.fails_without("CORE_SHARE", 1.8)  # which asks for most of a state
 def test_a_state_on_the_border_of_two_cores_is_found_once():
     half = line(300)
     values = np.concatenate([half, half[::-1]])

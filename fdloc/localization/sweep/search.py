@@ -35,6 +35,7 @@ _HALVINGS = 8
 _GROWTHS = 8
 _OFF_CENTRE = 0.5137  # where in a range the shift lies, as round numbers may be eigenvalues
 _BORDER = 0.02  # of a slice's width: a window's pairs are sought so far beyond it
+_LEAST_BORDER = 1e-4  # of the height. A pair just beyond the border would leak, and cost padding.
 _SPREAD = 10  # residuals, within which the states lie that hold 99 % of a pair's mass
 _KINSHIP = 0.03  # of a pair's mass in the core: a state that overlaps it less is not its successor
 _WORTH_TRIMMING = 8000  # unknowns, which a state must save to be kept on a window of its own
@@ -116,7 +117,7 @@ def _surveyed(
     search: Search, pencil: WindowPencil, low: float, high: float, halvings: int = _HALVINGS
 ) -> Iterator[tuple[_Pairs, float]]:
     """The core's pairs on a window, in parts of a slice, each with the leak of all other states."""
-    border = max(_BORDER * (high - low), margins.SWEEP_BORDER * search.whole.height(high))
+    border = max(_BORDER * (high - low), _LEAST_BORDER * search.whole.height(high))
     shift = low + _OFF_CENTRE * (high - low)
     ends = (low - border - shift, high + border - shift)
     probes = (low - shift, high - shift)
@@ -233,7 +234,7 @@ def _successors(search: Search, pair: _Pairs, window: Window, blur: float) -> _P
     start = start[:, pencil.system.free] / pair.shares[0]
 
     value = float(pair.values[0])
-    border = margins.SWEEP_BORDER * search.whole.height(search.high)
+    border = _LEAST_BORDER * search.whole.height(search.high)
     low = max(value - blur, min(search.low, value)) - border
     high = min(value + blur, max(search.high, value)) + border
     shift = value + (_OFF_CENTRE - 0.5) * border
