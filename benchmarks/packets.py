@@ -1,15 +1,15 @@
 """Wave packets in smooth speckles: `evolve(continuum=True)` against a page of split steps.
 
-    python benchmarks/packets.py [CASE ...] [--alone] [--search] [--scale S]
+    python benchmarks/packets.py [CASE ...] [--alone] [--scale S]
 
-The peer is `fourier.py`, handed the cheapest scheme, grid and step that meet the case's error.
+The peer is `fourier.py`, handed the cheapest scheme, grid and step that a search finds for it.
 fdloc gets only `tol`, and is timed with its search and its estimate. Both are held against a run of
 the peer on a finer grid with shorter steps. Each ends with the packet as values on a grid of its
-own. fdloc interpolates those to finite elements on first use, which is not timed.
+own. fdloc interpolates those to finite elements on first use, which is not timed. The case
+"chaotic" takes minutes, and runs only if it is named.
 """
 
 import argparse
-import itertools
 import math
 import time
 from typing import NamedTuple
@@ -42,14 +42,17 @@ class Case(NamedTuple):
     delta: float
     tol: float
     target: float
-    best: Setting  # as --search has found it
+    seed: int
+    guess: Setting  # from which the search for the best begins
 
 
 CASES = {
-    "interacting": Case(2, 96, 96, 16, 50, 1e-4, 1.5, Setting("fourth", 2.1, 8)),
-    "linear": Case(2, 200, 200, 24, 0, 1e-4, 0.7, Setting("fourth", 2.0, 6)),
-    "wide": Case(2, 640, 100, 6, 50, 1e-4, 5, Setting("fourth", 2.0, 6)),
-    "released": Case(1, 5120, 5120, 2500, 16 / 3, 1e-2, 1, Setting("fourth", 0.85, 1.1)),
+    "interacting": Case(2, 96, 96, 16, 50, 1e-4, 1.5, 1, Setting("fourth", 2.2, 8)),
+    "linear": Case(2, 200, 200, 20, 0, 1e-4, 0.7, 1, Setting("fourth", 2.1, 6.5)),
+    "wide": Case(2, 720, 100, 3, 50, 1e-4, 5, 1, Setting("fourth", 2.2, 8)),
+    "released": Case(1, 5120, 5120, 2500, 16 / 3, 1e-2, 1, 1, Setting("fourth", 0.85, 0.9)),
+    # The demo's other draw, in which a burst of instability makes fdloc start again
+    "chaotic": Case(1, 5120, 5120, 2500, 16 / 3, 1e-2, 1, 0, Setting("fourth", 1.0, 1.3)),
 }
 
 
@@ -64,15 +67,15 @@ class Race:
 
     def __init__(self, case):
         self.case = case
-        place = {"lengths": case.side, "origin": -case.side / 2}
+        place = {"lengths": case.side, "origin": -case.side / 2, "correlation_length": 1}
         mean = 2 if case.dim == 2 else 0.06
         cells = (case.side,) * case.dim
         self.speckle = fdloc.potentials.speckle(
-            case.dim, cells=cells, seed=1, mean=mean, correlation_length=1, smooth=True, **place
+            case.dim, cells=cells, seed=case.seed, mean=mean, smooth=True, **place
         )
         self.initial = (lambda x: packet(x, ufl)[0], lambda x: packet(x, ufl)[1])
         if case.dim == 1:  # the cloud of demos/released_condensate.py
-            box = fdloc.Box(160, lengths=160, origin=-80)
+            box = fdloc.Box(128, lengths=160, origin=-80)
             trap = fdloc.Problem(lambda x: 0.1 * (x[0] / 40) ** 2, domain=box)
             self.initial = fdloc.ground_state(trap, case.delta, continuum=True)
 
@@ -105,10 +108,8 @@ class Race:
 
     def reference(self):
         """The last state on a fine grid, and that grid's axes."""
-        _, density, rate = self.case.best
-        if self.case.best.scheme == "strang":
-            rate /= 6
-        u, _, _ = self.peer(self.case.reach, Setting("fourth", 1.35 * density, 2.5 * rate))
+        _, density, rate = self.case.guess
+        u, _, _ = self.peer(self.case.reach, Setting("fourth", 1.3 * density, 2.5 * rate))
         return u, [self.case.reach * (np.arange(len(u)) / len(u) - 0.5)] * self.case.dim
 
     def search(self, reference, axes):
@@ -119,21 +120,23 @@ class Race:
             u, _, _ = self.peer(case.reach, setting)
             return distance(trigonometric(u, case.reach, axes), reference) <= case.tol
 
-        def cost(setting):
-            stages = len(fourier.SCHEMES[setting.scheme][1])
-            return setting.density**case.dim * setting.rate * stages
-
-        best = case.best._replace(density=1.1 * case.best.density, rate=1.3 * case.best.rate)
-        if not holds(best):
-            raise SystemExit("the setting from which the search starts misses the error")
-        for name, factor in itertools.product(("rate", "density"), (0.85, 0.95)):
-            while holds(trial := best._replace(**{name: factor * getattr(best, name)})):
+        best = case.guess
+        while not holds(best):
+            best = best._replace(density=1.06 * best.density, rate=1.2 * best.rate)
+            if best.rate > 2 * case.guess.rate:
+                raise SystemExit("the peer does not converge to the reference")
+        for name, factor in (("rate", 0.85), ("density", 0.95), ("rate", 0.93)):
+            while True:
+                trial = best._replace(**{name: factor * getattr(best, name)})
+                if not holds(trial):
+                    break
                 best = trial
-        while holds(
-            trial := best._replace(scheme="strang", rate=0.9 * cost(best) / best.density**case.dim)
-        ):
+        while True:
+            stages = best.rate * len(fourier.SCHEMES[best.scheme][1])
+            trial = best._replace(scheme="strang", rate=0.9 * stages)
+            if not holds(trial):
+                return best
             best = trial
-        return best
 
 
 def trigonometric(values, side, axes):
@@ -157,7 +160,7 @@ def distance(u, reference):
     return np.linalg.norm(u - reference) / np.linalg.norm(reference)
 
 
-def report(name, case, alone, search):
+def report(name, case, alone):
     """Run a case, and print its lines."""
     race = Race(case)
     Race(case._replace(side=160, duration=0.1)).own()  # which compiles and imports
@@ -171,7 +174,7 @@ def report(name, case, alone, search):
     reference, axes = race.reference()
     real, imaginary = (values_on_axes(fields_of(run), k, axes) for k in (0, 1))
     print(f"  its error {distance(real + 1j * imaginary, reference):.1e}, for tol={case.tol:g}")
-    setting = race.search(reference, axes) if search else case.best
+    setting = race.search(reference, axes)
     u, peer_seconds, peer_work = race.peer(case.side, setting)
     error = distance(trigonometric(u, case.side, axes), reference)
     print(f"  peer {peer_seconds:.2f} s, {peer_work:.2e} points, error {error:.1e}, with {setting}")
@@ -182,13 +185,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
     parser.add_argument("--alone", action="store_true", help="run only fdloc")
-    parser.add_argument("--search", action="store_true", help="find the peer's best setting anew")
     parser.add_argument("--scale", type=float, default=1, help="a factor on the durations")
     arguments = parser.parse_args()
-    for name in arguments.cases or CASES:
+    for name in arguments.cases or [*CASES][:4]:
         case = CASES[name]
         case = case._replace(duration=arguments.scale * case.duration)
-        report(name, case, arguments.alone, arguments.search)
+        report(name, case, arguments.alone)
 
 
 if __name__ == "__main__":

@@ -493,7 +493,8 @@ class WaveStepper:
         if time > earlier.time:
             growth = max(square - earlier.distance**2, 0) / (time - earlier.time)
             square += growth * (self._duration - time)
-        return math.sqrt(square) / (_DISTANCE * self._request.tol)
+        # After a failed attempt, a part of the care is kept for a burst of instability.
+        return math.sqrt(square / (self._request.tol * self._target)) / _DISTANCE
 
     def _coarsen(self) -> None:
         """Take coarser grids if the tails have fallen so far that this saves a tenth."""
@@ -547,4 +548,8 @@ class WaveStepper:
             halfway = np.interp(time / 2, *np.transpose(self._history)[:2])
             power = np.clip(math.log2(error / max(halfway, 1e-3 * error)), 1, 4)
             missed.excess = excess * (self._duration / time) ** power
+        if -self.interaction_energy() > self.kinetic_energy() / 2:
+            # An error that grows before a collapse forecasts nothing.
+            missed.excess = min(missed.excess, 5)
+        missed.excess = self._comm.bcast(missed.excess)
         return missed
