@@ -128,13 +128,13 @@ class Race:
         for name, factor in (("rate", 0.85), ("density", 0.95), ("rate", 0.93)):
             while True:
                 trial = best._replace(**{name: factor * getattr(best, name)})
-                if not holds(trial):
+                if trial.rate * case.duration < 1 or not holds(trial):
                     break
                 best = trial
         while True:
             stages = best.rate * len(fourier.SCHEMES[best.scheme][1])
             trial = best._replace(scheme="strang", rate=0.9 * stages)
-            if not holds(trial):
+            if trial.rate * case.duration < 1 or not holds(trial):
                 return best
             best = trial
 

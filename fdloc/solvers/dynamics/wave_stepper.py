@@ -474,7 +474,8 @@ class WaveStepper:
             return
         forecast = self._forecast()
         self._off_course = self._off_course + 1 if forecast > 1 else 0
-        if self._off_course > _RECENT and self._refinements_left:
+        outweighs_tails = self._distance > 4 * math.sqrt(self._tail_mass / self._mass)
+        if self._off_course > _RECENT and outweighs_tails and self._refinements_left:
             # The waves just below the top of a grid turn at slightly wrong rates. In a long run
             # that outweighs the tails.
             layout = self.pair.layout
