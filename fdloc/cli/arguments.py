@@ -87,7 +87,9 @@ def _evolve(parser: ArgumentParser) -> None:
 def _density(parser: ArgumentParser) -> None:
     flags.add_problem(parser)
     flags.add_density(parser, required=True)
-    flags.add_solver(parser).add_argument(
+    solver = flags.add_solver(parser)
+    flags.add_tolerance(solver)
+    solver.add_argument(
         "--noise-seed", type=int, default=0, metavar="N", help="of the random vectors (default: 0)"
     )
     flags.add_outputs(parser, result=True, plot=True)

@@ -125,6 +125,7 @@ def density(arguments: Namespace) -> Report:
     problem = problem_of(arguments)
     energies = energies_of(arguments)
     options = {"state": state_of(arguments, problem), "seed": arguments.noise_seed}
+    options |= given(arguments, "tol", "continuum")
     start = time.perf_counter()
     with _mesh_estimates():
         result = fdloc.spectral_density(problem, energies, arguments.resolution, **options)

@@ -38,7 +38,7 @@ do."""
 
 # The shares of `tol` that each source of error may take.
 _DISTANCE = 1.1  # the distance from the companion
-_TAILS = 0.45  # the waves that the companion lacks
+_TAILS = 0.22  # the waves that the companion lacks
 _RIM = 0.3  # what comes within reach of a cut face
 _ALIASING = 0.25
 _ROUNDING = 0.35
@@ -228,8 +228,10 @@ class WaveStepper:
             is_suspect = not tails.max() <= self._tail_limit
             usual = 1.5 * self._recent_growth() * span * _DISTANCE * self._request.tol
             is_suspect |= not distance - self._distance <= usual + self._allowed_defect(span)
-            if (is_suspect or self._test_is_due()) and not self._step_holds(later, stretch):
-                continue
+            if is_suspect or self._test_is_due():
+                holds = self._step_holds(later, stretch)
+                if is_suspect and not holds:
+                    continue
             aliasing = shifts * pair.layout.fine.basis.volume * span / self._mass
             if self._refined(tails, aliasing, span):
                 continue
@@ -323,7 +325,10 @@ class WaveStepper:
         step = span / stretch.steps
         defect = self._comm.bcast(pair.defect(later, stretch.steps)) / self._norm
         self._count(pair.layout.coarse.basis.size, finer_steps(stretch.steps))
-        allowed = max(self._allowed_defect(span), 2 * self._rounding_in(stretch, pair.layout.dtype))
+        # Beside its bias, rounding has a random part that would pass for a defect.
+        bias = self._rounding_in(stretch, pair.layout.dtype)
+        noise = bias + 20 * math.sqrt(bias * _NOISE[pair.layout.dtype])
+        allowed = max(self._allowed_defect(span), noise)
         excess = defect / allowed
         self._untested = 0
         # Towards a resonance the defect rises faster than by the scheme's order.
