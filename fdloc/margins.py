@@ -30,10 +30,15 @@ WELL_RIM = 0.08
 """A well's first window ends where the envelope falls below this value, and so where a state has
 under 1 % of its peak density. `WINDOW_LIFT` allows for what is cut off."""
 
-RASTER_SCATTER = 1.0
+RASTER_SCATTER = 1.25
 """On a mesh, V − τρ may vary inside a cell of the screening's raster. The screening then takes a
 bound for the lowest state of that cell alone, with this multiple of the standard deviation there.
 The cell's kinetic energy is thereby spent twice, so this is a measured margin and no bound."""
+
+RASTER_BLUR = 2.0
+"""A fine cell of the side h leaves its value on all raster cells that its bounding box meets. So
+the variation in a raster cell counts as having the width √(ε² + this·h²). A factor of 1 is exact
+for two triangles in a square, and the rest is for boxes that overlap."""
 
 FILTER_DAMPING = 50
 """The factor by which the filter damps the states above its energy. They then stay far below

@@ -15,7 +15,7 @@ import fdloc
 from fdloc.localization.routing import Routing
 
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-WINDOWS = Routing(windows=True)
+WINDOWS = Routing(windows=True, modest_unknowns=0)  # no unasked count may mend a missed state
 OUTER, HOLES = 1, 2  # tags
 
 
@@ -154,6 +154,8 @@ def draw(seed, cell=None, kinds=("cells", "cells", "function", "formula"), comm=
         features.append("ρ")
     offset = random.choice([0, -30, 200]) * energy / density
     height = random.uniform(8, 40) * (2 if dim == 3 else 1) * energy
+    if dim == 1 and seed % 3 == 0:  # a line localizes in weak disorder too
+        height /= 10
     if kind == "cells":
         kind = random.choice(odd.KINDS[:4]).item()
         cells = shape

@@ -179,11 +179,11 @@ class PartForms:
         u = fd.TrialFunction(self._space)
         v = fd.TestFunction(self._space)
         if self._terms.potential.formulas:  # whose own row sums spare an evaluation
-            forms = {
+            by_name = {
                 term.name: term.form(u, v, *self.coefficients[term.name].integrand)
                 for term in self._terms
             }
-            return [assembly(forms[name]) for name in ("diffusion", "weight", "potential")]
+            return [assembly(by_name[name]) for name in ("diffusion", "weight", "potential")]
         # UFL knows that a function which is constant on each cell has no gradient.
         one = fd.Function(fd.FunctionSpace(self._loose.mesh, "DG", 0))
         one.dat.data[:] = 1

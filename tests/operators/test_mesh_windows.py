@@ -106,6 +106,23 @@ def test_a_well_that_is_finer_than_the_raster_is_found():
     assert_lowest(problem, states)
 
 
+@pytest.mark.fails_without("RASTER_BLUR", 0)
+def test_a_well_is_found_whose_triangle_shares_its_bounding_box_with_a_barrier():
+    features, _, faults = odd_meshes.check(27, cell="triangle", kinds=["function"] * 3)
+    assert {"graded", "refinements=0"} <= set(features)
+    assert faults == []
+
+
+def test_wells_whose_edges_lie_inside_raster_cells_are_found_at_their_own_energies():
+    problem = odd_meshes.draw(143, cell="interval", kinds=["function"] * 2).problem
+    values = eigenstates(problem, 9, _routing=GLOBAL).eigenvalues
+    for count in range(1, 9):
+        energy = values[count - 1] + 1e-3 * (values[count] - values[count - 1])
+        states = eigenstates(problem, below=energy, _routing=WINDOWS)
+        assert states.route == "windows"
+        assert states.eigenvalues == pytest.approx(values[:count], rel=1e-8)
+
+
 @pytest.mark.parametrize("boundary", ["dirichlet", "neumann"])
 def test_the_firedrake_backend_takes_windows_on_a_box(boundary):
     options = {"boundary": boundary, "anisotropy": (0.7, 2)}

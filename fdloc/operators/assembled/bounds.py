@@ -133,7 +133,17 @@ class CellBounds:
             _add(tally, raster, self.domain, cells, quantities)
         if not tally.covered.any():
             return None
-        return _statistics(tally, np.array(extremes), weight_varies, diffusion_varies)
+        blur = self._blur(raster)
+        return _statistics(tally, np.array(extremes), blur, weight_varies, diffusion_varies)
+
+    def _blur(self, raster: Raster) -> Array:
+        """On each raster cell, about the longest side of the fine cells there, in x/√c."""
+        mesh = self.domain.coarse_mesh
+        sides = (mesh.highs - mesh.lows) / np.sqrt(self.terms.anisotropy)
+        longest = sides.max(axis=1) / 2**self.domain.refinements
+        tally = Tally(raster.box.cells, 1)
+        tally.add(raster.places(mesh.lows).T, raster.places(mesh.highs).T, longest[None])
+        return tally.moments(0, 0.0).most
 
     def _all_values(self) -> Iterator[tuple[Array, _Values]]:
         """All ε-cells in batches, each with its bounds."""
@@ -326,7 +336,7 @@ def _add(
 
 
 def _statistics(
-    tally: Tally, extremes: Array, weight_varies: bool, diffusion_varies: bool
+    tally: Tally, extremes: Array, blur: Array, weight_varies: bool, diffusion_varies: bool
 ) -> Statistics:
     """Read a tally. `extremes` has both ends of ρ, a and the upper bound for V/ρ in each batch."""
     lightest, softest, attained = np.fmin.reduce(extremes[..., 0], axis=0).tolist()
@@ -348,7 +358,7 @@ def _statistics(
         diffusion = tally.moments(-1, usual_diffusion).least
     diffusions = Range(softest, usual_diffusion, stiffest)
     weights = Range(lightest, usual_weight, heaviest)
-    return Statistics(quotient, potential, weight, diffusion, attained, diffusions, weights)
+    return Statistics(quotient, potential, weight, diffusion, blur, attained, diffusions, weights)
 
 
 def _geometric_mean(values: Array) -> float:

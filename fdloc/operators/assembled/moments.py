@@ -6,25 +6,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fdloc.geometry.windows import Window, cut
 from fdloc.operators.assembled.raster import TOUCH
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.compiled import address, load
 
-_LEAST, _MOST, _FIRST, _SUM, _SQUARES, _SLOTS = range(6)  # as in moments.c
+_LEAST, _MOST, _FIRST, _SUM, _SQUARES, _LEVERS = range(6)  # as in moments.c
 
 
 class Moments(NamedTuple):
-    """Statistics of one quantity on each raster cell. `scatter` is the standard deviation."""
+    """Statistics of one quantity on each raster cell.
+
+    `scatter` is the standard deviation. `dipoles` has the covariance with each coordinate, which is
+    measured in raster cells.
+    """
 
     least: Array
     most: Array
     mean: Array
     scatter: Array
+    dipoles: tuple[Array, ...]
 
     @classmethod
     def constant(cls, value: float, shape: tuple[int, ...]) -> "Moments":
         """Those of a quantity that has one value everywhere."""
-        return cls(*(np.broadcast_to(each, shape) for each in (value, value, value, 0.0)))
+        values = np.broadcast_to(value, shape)
+        zeros = np.broadcast_to(0.0, shape)
+        return cls(values, values, values, zeros, (zeros,) * len(shape))
+
+    def on(self, window: Window) -> "Moments":
+        """Those of a window's cells."""
+        dipoles = tuple(cut(each, window) for each in self.dipoles)
+        least, most, mean, scatter = (cut(each, window) for each in self[:4])
+        return Moments(least, most, mean, scatter, dipoles)
 
 
 class Tally:
@@ -32,7 +46,7 @@ class Tally:
 
     def __init__(self, shape: tuple[int, ...], quantities: int) -> None:
         self._shape = np.array(shape, np.int64)
-        self._table = np.zeros((*shape, 1 + quantities * _SLOTS))
+        self._table = np.zeros((*shape, 1 + len(shape) + quantities * (_LEVERS + len(shape))))
 
     def add(self, lows: Array, highs: Array, values: Array) -> None:
         """Add boxes, which are the columns of the arguments.
@@ -63,7 +77,9 @@ class Tally:
     def moments(self, quantity: int, elsewhere: float) -> Moments:
         """The statistics of one quantity, which is taken to be `elsewhere` where no box lies."""
         covered = self.covered
-        slots = np.moveaxis(self._table, -1, 0)[1:].reshape(-1, _SLOTS, *covered.shape)[quantity]
+        dim = covered.ndim
+        table = np.moveaxis(self._table, -1, 0)
+        slots = table[1 + dim :].reshape(-1, _LEVERS + dim, *covered.shape)[quantity]
         weights = np.where(covered, self._table[..., 0], 1)
         least = np.where(covered, slots[_LEAST], elsewhere)
         most = np.where(covered, slots[_MOST], elsewhere)
@@ -71,7 +87,8 @@ class Tally:
             shift = slots[_SUM] / weights
             variance = np.nan_to_num(slots[_SQUARES] / weights - shift**2, nan=np.inf)
             mean = np.fmin(np.fmax(slots[_FIRST] + shift, least), most)
-        return Moments(least, most, mean, np.sqrt(variance.clip(0)))
+            dipoles = (slots[_LEVERS:] - shift * table[1 : 1 + dim]) / weights
+        return Moments(least, most, mean, np.sqrt(variance.clip(0)), tuple(dipoles))
 
 
 @cache

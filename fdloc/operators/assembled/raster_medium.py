@@ -5,7 +5,8 @@ box, and the envelope's bound holds for any such function. It needs only the lea
 V − τρ on each raster cell, which are taken over all fine cells that meet it. Two things are added.
 
 - Where fine cells straddle the jumps of V, that least value is a uselessly low bound. It gives way
-  to a bound for the lowest state of the cell alone. See `margins.RASTER_SCATTER`.
+  to a bound for the lowest state of the cell alone. See `margins.RASTER_SCATTER`. The slope of
+  V inside a cell acts on the slope of u², which the cell's neighbours take over.
 - A function cannot be extended across a Neumann wall. In the cells that such a wall crosses, the
   envelope is therefore held at its largest value, unless they lie deep in a barrier.
 
@@ -43,6 +44,8 @@ class Statistics(NamedTuple):
         The moments of ρ.
     diffusion
         The least a.
+    blur
+        The longest side of a fine cell, over which its bounding box smears the values.
     attained
         An upper bound for the least V/ρ in the domain.
     diffusions, weights
@@ -53,6 +56,7 @@ class Statistics(NamedTuple):
     potential: Array
     weight: Moments
     diffusion: Array
+    blur: Array
     attained: float
     diffusions: Range
     weights: Range
@@ -82,10 +86,16 @@ class RasterMedium(Medium):
 
     def excess(self, window: Window, energy: float, guess: bool = False) -> Array:
         """V − energy·ρ on a window's cells, as low as a state can feel it, or a `guess` at it."""
-        means = super().excess(window, energy, guess)
         if guess:
-            return means
-        result = self._felt(window, energy, means)
+            return super().excess(window, energy, guess)
+        # The dipoles of one more layer of cells reach into the window.
+        axes = list(zip(window, self.lower.shape, strict=True))
+        around = tuple(range(max(own.start - 1, 0), min(own.stop + 1, n)) for own, n in axes)
+        inner = tuple(
+            slice(own.start - outer.start, own.stop - outer.start)
+            for own, outer in zip(window, around, strict=True)
+        )
+        result = np.array(self._felt(around, energy)[inner], order="C")
         if self._crossed is not None:
             low = cut(self._least_around, window) < energy + self.height(energy)
             held = cut(self._crossed, window) & low & (result < np.inf)
@@ -97,24 +107,40 @@ class RasterMedium(Medium):
         """By how much V/ρ is taken below its mean, on average over the cells below an energy."""
         window = tuple(map(range, self.lower.shape))
         means = super().excess(window, energy)
-        felt = self._felt(window, energy, means)
+        felt = self._felt(window, energy)
         low = felt < 0
         losses = (means[low] - felt[low]) / self.statistics.weight.mean[low]
         return float(losses.mean()) if low.any() else 0.0
 
-    def _felt(self, window: Window, energy: float, means: Array) -> Array:
-        """A bound for the lowest state of each cell alone, given the means of V − energy·ρ."""
-        quotient = Moments(*(cut(each, window) for each in self.statistics.quotient))
-        weight = Moments(*(cut(each, window) for each in self.statistics.weight))
-        diffusion = cut(self.statistics.diffusion, window)
+    def _felt(self, window: Window, energy: float) -> Array:
+        """A bound for the lowest state of each cell alone, plus the dipoles of its neighbours."""
+        means = super().excess(window, energy)
+        quotient = self.statistics.quotient.on(window)
+        weight = self.statistics.weight.on(window)
         heights = quotient.least - energy
         least = heights * np.where(heights < 0, weight.most, weight.least)
+        # The second Neumann eigenvalue of a region as wide as that from which a cell's values come
+        smear = margins.RASTER_BLUR * cut(self.statistics.blur, window) ** 2
+        squared_widths = 1 / self._stiffnesses.min() + smear
+        gaps = math.pi**2 * cut(self.statistics.diffusion, window) / squared_widths
         with np.errstate(all="ignore"):  # all is infinite outside the domain
-            scatter = weight.most * quotient.scatter + abs(quotient.mean - energy) * weight.scatter
-            # On a cell, functions of mean zero have at least this much energy above `energy`.
-            varying = least + math.pi**2 * diffusion * self._stiffnesses.min()
-            felt = _lower_eigenvalue(means, varying, margins.RASTER_SCATTER * scatter)
-        return np.fmax(least, felt, order="C")
+            mean_heights = quotient.mean - energy
+            scatter = weight.most * quotient.scatter + abs(mean_heights) * weight.scatter
+            alone = _lower_eigenvalue(means, least + gaps, margins.RASTER_SCATTER * scatter)
+            result = np.fmax(least, alone)
+            # A cell that has fallen to its least value is bounded, whatever its dipole is.
+            shares = np.where(result > least, (result - least) / (means - least), 0)
+            for axis, own in enumerate(quotient.dipoles):
+                dipoles = weight.mean * own + mean_heights * weight.dipoles[axis]
+                result += _spread(np.where(shares > 0, shares * dipoles, 0), axis)
+        return np.asarray(result)
+
+
+def _spread(dipoles: Array, axis: int) -> Array:
+    """The cell values that act on u² as dipoles do, by central differences. The ends reflect."""
+    line = dipoles.swapaxes(0, axis)
+    padded = np.concatenate([-line[:1], line, -line[-1:]])
+    return np.asarray((padded[:-2] - padded[2:]) / 2).swapaxes(0, axis)
 
 
 def _lower_eigenvalue(first: Array, second: Array, coupling: Array) -> Array:
