@@ -169,4 +169,6 @@ def main(arguments):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    options = sys.argv[1:]
+    del sys.argv[1:]  # which PETSc would take for its own
+    main(options)

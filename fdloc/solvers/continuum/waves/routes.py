@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _TIGHTEST = 1e-12  # the tolerance below which the elements' loop tells what rounding allows
-_BYTES_PER_WORK = 2500  # of a solve on windows, which takes far fewer steps than one in waves
+_BYTES_PER_WORK = 6000  # of the solves on windows that are left once the wells are known
 _LAST_DEGREE = 6  # about, on the ε-cells
 
 
@@ -72,7 +72,7 @@ def by_cheapest_route(
 
 
 def require_cheaper(discretization: Discretization, fields: Fields, work: float) -> None:
-    """Raise `NotLocalized` if the windows of some states will in the end exceed this work."""
+    """Raise `NotLocalized` if refining the windows of some states would exceed this work."""
     domain = discretization.domain
     growth = max(_LAST_DEGREE / domain.element.degree, 1) ** domain.dim
     if discretization.bytes_to_solve(fields) * growth > _BYTES_PER_WORK * work:
