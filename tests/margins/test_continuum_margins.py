@@ -12,6 +12,7 @@ import ufl
 from fdloc import Box, Potential, Problem, eigenstates
 from fdloc.coefficients.roughness import Roughness
 from fdloc.fem.element import Element
+from fdloc.localization.routing import ELEMENTS
 from fdloc.solvers.continuum.estimates import (
     Outlook,
     QuadratureErrors,
@@ -23,7 +24,7 @@ from fdloc.solvers.continuum.estimates import (
 
 def check_estimates(problem, exact, tol):
     """Solve in the continuum, and hold the true errors against the estimates."""
-    states = eigenstates(problem, len(exact), tol=tol, continuum=True)
+    states = eigenstates(problem, len(exact), tol=tol, continuum=True, _routing=ELEMENTS)
     assert (np.abs(states.eigenvalues / exact - 1) <= states.errors).all()
     assert states.errors.max() <= tol
 

@@ -10,6 +10,7 @@ from narrow import Feature
 from fdloc import Box, ConvergenceError, Problem, eigenstates, ground_state
 from fdloc.coefficients.formulas.tracing import traced
 from fdloc.fem.element import Element
+from fdloc.localization.routing import BY_COST, ELEMENTS
 from fdloc.operators.subdivision.cells import Pieces
 from fdloc.operators.subdivision.defects import Subdivision, defects
 from fdloc.operators.subdivision.features import Bounds, formula_bounds
@@ -19,10 +20,14 @@ DIP = Feature("potential", "peak", 0.52, 1e-4, -1000.0)
 
 
 def check(problem, exact, tol, **wanted):
-    """Solve, and hold the true errors against the estimates."""
-    states = eigenstates(problem, **(wanted or {"count": len(exact)}), tol=tol, continuum=True)
-    assert len(states) == len(exact) and states.errors.max() <= tol
-    assert (np.abs(states.eigenvalues / exact - 1) <= states.errors).all()
+    """Hold the true errors against the estimates, on elements too if plane waves come first."""
+    wanted = wanted or {"count": len(exact)}
+    for routing in (BY_COST, ELEMENTS):
+        states = eigenstates(problem, **wanted, tol=tol, continuum=True, _routing=routing)
+        assert len(states) == len(exact) and states.errors.max() <= tol
+        assert (np.abs(states.eigenvalues / exact - 1) <= states.errors).all()
+        if states.route != "waves":
+            break
     return states
 
 
