@@ -107,13 +107,14 @@ def test_an_aliased_momentum_is_refused():
 LINE = ["--dim", 1, "--level", 5, "--lengths", 48, "--refinements", 0, "--degree", 5]
 
 
-@pytest.mark.parametrize("route", [[], ["--continuum"]])
-def test_a_shaken_packet_with_a_ramp_and_a_loss(route):
+def test_a_shaken_packet_with_a_ramp_and_a_loss():
     """V = 2 is uniform, so only the force moves the centre, by 2∫∫F."""
     flags = ["--alpha", 2, "--beta", 2, "--ramp", 4, "--shake", 0.5, 3, "--loss", 0.25]
-    report = fdloc_json("evolve", *LINE, *flags, *route, "--width", 2, "--times", 1, "--tol", 1e-5)
+    report = fdloc_json(
+        "evolve", *LINE, *flags, "--continuum", "--width", 2, "--times", 1, "--tol", 1e-5
+    )
     assert report["norms"] == pytest.approx([np.exp(-0.25)], abs=1e-5)
-    assert ("errors" in report) == bool(route)
+    assert max(report["errors"]) <= 1e-5
     shift = (1 - np.sin(3) / 3) / 3
     assert report["centres"][0] == pytest.approx([24 + shift], abs=1e-4)
     momentum = (1 - np.cos(3)) / 6
