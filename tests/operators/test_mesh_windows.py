@@ -63,7 +63,7 @@ def test_the_residuals_are_the_global_ones_and_counts_are_global():
     assert states.residuals == pytest.approx(norms / states.eigenvalues, rel=1e-4)
 
 
-def test_no_unasked_certificate_builds_the_fine_mesh():
+def test_many_states_on_a_line():
     values = np.random.default_rng(2).uniform(0, 20, 4000)
     problem = Problem(Potential(values, 4000), 2, domain=fd.IntervalMesh(4000, 4000.0))
     states = eigenstates(problem, 20, _routing=WINDOWS)
@@ -82,7 +82,9 @@ def test_a_neumann_pocket_binds_a_state_that_no_well_shows():
     around = np.array([(99, 4), (99, 3), (100, 3), (101, 3), (101, 4)]) + 0.5
     mesh = odd_meshes.mesh_of(points, odd_meshes.without_holes(points, cells, around, 0.1))
     problem = Problem(Potential(values, SHAPE), 1, domain=mesh, boundary="neumann")
-    states = eigenstates(problem, 1, _routing=WINDOWS)
+    states = eigenstates(problem, 1, _routing=Routing(windows=True))
+    # Cut wells call for an unasked certificate, which must not build the fine mesh.
+    assert not (states.certified or problem.domain.has_hierarchy)
     assert states.centres[0, 0] == pytest.approx(100.5, abs=0.5)
     assert_lowest(problem, states)
 
