@@ -20,7 +20,9 @@ def main(draws=500, first=0, cell=None):
         try:
             features, route, faults = odd_meshes.check(seed, cell=cell)
         except Exception as error:
-            features, route, faults = ["?"], "error", [repr(error)]
+            features = ["?"]
+            route = "error"
+            faults = [repr(error)]
         print(seed, route, *features, *(f"WRONG: {fault}" for fault in faults), flush=True)
         tally[features[0], "draws"] += 1
         tally[features[0], "windows"] += route == "windows"

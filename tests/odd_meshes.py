@@ -16,7 +16,8 @@ from fdloc.localization.routing import Routing
 
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 WINDOWS = Routing(windows=True, modest_unknowns=0)  # no unasked count may mend a missed state
-OUTER, HOLES = 1, 2  # tags
+OUTER = 1  # the tag of the outer boundary
+HOLES = 2
 
 
 def mesh_of(points, cells, tag=None, comm=MPI.COMM_WORLD):

@@ -17,7 +17,7 @@ def discretize(problem: Problem) -> Discretization:
         return StencilDiscretization(problem, subdomain)
     _refuse_foreign_meshes(problem)
     from fdloc.operators.assembled.discretization import AssembledDiscretization
-    from fdloc.operators.assembled.windowed import WindowedDiscretization
+    from fdloc.operators.mesh_windows.discretization import WindowedDiscretization
     from fdloc.problem.part_forms import obstacle
 
     if obstacle(problem.domain, problem.terms) is None:

@@ -5,7 +5,7 @@ nodes where the window ends and the domain goes on. Extended by zero, they are f
 whole discrete problem, so their Ritz values are upper bounds for its eigenvalues.
 
 A discretization offers windows by meeting the protocols here. `stencil/windows.py` does for a box,
-and `assembled/windows.py` for a mesh. There the cells that windows count are those of a raster over
+and `mesh_windows/` for a mesh. There the cells that windows count are those of a raster over
 the mesh, and a window holds the mesh's ε-cells that meet it.
 """
 

@@ -81,7 +81,7 @@ def test_a_neumann_pocket_binds_a_state_that_no_well_shows():
     cells = odd_meshes.quadrilaterals(SHAPE)
     around = np.array([(99, 4), (99, 3), (100, 3), (101, 3), (101, 4)]) + 0.5
     mesh = odd_meshes.mesh_of(points, odd_meshes.without_holes(points, cells, around, 0.1))
-    problem = Problem(Potential(values, SHAPE), 1, domain=mesh, boundary="neumann")
+    problem = Problem(Potential(values, SHAPE), 2, domain=mesh, boundary="neumann")
     states = eigenstates(problem, 1, _routing=Routing(windows=True))
     # Cut wells call for an unasked certificate, which must not build the fine mesh.
     assert not (states.certified or problem.domain.has_hierarchy)

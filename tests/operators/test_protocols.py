@@ -110,7 +110,7 @@ def test_a_further_mass_is_refused():
 
 def test_no_solver_names_a_discretization_or_a_kind_of_fields():
     package = Path(fdloc.__file__).parent
-    homes = ("fdloc.operators.stencil", "fdloc.operators.assembled")
+    homes = ("fdloc.operators.stencil", "fdloc.operators.assembled", "fdloc.operators.mesh_windows")
     found = []
     for path in (package / "solvers").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):

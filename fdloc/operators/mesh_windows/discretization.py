@@ -10,9 +10,9 @@ import numpy as np
 from fdloc.fields.parts import values_on_part
 from fdloc.fields.protocol import Fields
 from fdloc.operators.assembled.discretization import AssembledDiscretization
-from fdloc.operators.assembled.shared import Shared
-from fdloc.operators.assembled.windows import AssembledSubdomain
 from fdloc.operators.discretization import PotentialMeans, scale_of
+from fdloc.operators.mesh_windows.shared import Shared
+from fdloc.operators.mesh_windows.subdomain import AssembledSubdomain
 from fdloc.problem.problem import Problem
 from fdloc.runtime.parallel import share
 

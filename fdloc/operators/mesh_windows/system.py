@@ -10,10 +10,10 @@ from fdloc.fields.parts import values_on_part
 from fdloc.fields.protocol import Fields
 from fdloc.linalg.matrices import petsc_rows
 from fdloc.linalg.pencil import Preconditioner
-from fdloc.operators.assembled.extension import CellFunctions
 from fdloc.operators.assembled.levels import Galerkin
-from fdloc.operators.assembled.shared import Shared
 from fdloc.operators.assembled.system import MatrixSystem, lumped, require_stack, trusted_row_sums
+from fdloc.operators.mesh_windows.extension import CellFunctions
+from fdloc.operators.mesh_windows.shared import Shared
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdloc.geometry.windows import Window, cut
-from fdloc.operators.assembled.raster import TOUCH
+from fdloc.operators.mesh_windows.raster import TOUCH
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.compiled import address, load
 

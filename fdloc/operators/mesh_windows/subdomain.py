@@ -14,9 +14,9 @@ from fdloc.fields.grid import Mix
 from fdloc.fields.parts import PartPatch, as_parts, fields_on_parts
 from fdloc.fields.protocol import Fields
 from fdloc.geometry.windows import Window, cut
-from fdloc.operators.assembled.extension import CellFunctions, MeshExtension, weighted
-from fdloc.operators.assembled.shared import Shared
-from fdloc.operators.assembled.window_system import WindowSystem
+from fdloc.operators.mesh_windows.extension import CellFunctions, MeshExtension, weighted
+from fdloc.operators.mesh_windows.shared import Shared
+from fdloc.operators.mesh_windows.system import WindowSystem
 from fdloc.operators.stencil.subdomain import Face
 from fdloc.operators.stencil.windows import StencilSubdomain
 from fdloc.operators.subdomain import R, Resident, X, residents_of

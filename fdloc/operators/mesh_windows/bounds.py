@@ -26,9 +26,9 @@ from fdloc.coefficients.tables.symbols import symbols
 from fdloc.fem.compilable import finite, with_infinities
 from fdloc.fem.domain import Domain
 from fdloc.fem.templates import Template, template
-from fdloc.operators.assembled.moments import Moments, Tally
-from fdloc.operators.assembled.raster import Raster
-from fdloc.operators.assembled.raster_medium import Statistics
+from fdloc.operators.mesh_windows.moments import Moments, Tally
+from fdloc.operators.mesh_windows.raster import Raster
+from fdloc.operators.mesh_windows.raster_medium import Statistics
 from fdloc.problem.part_forms import PartForms
 from fdloc.problem.terms import Terms
 from fdloc.runtime.arrays import Array
@@ -210,7 +210,7 @@ def _formula_bounds(
     domain: Domain, terms: Terms, forms: PartForms, coefficient: Coefficient
 ) -> Interval | None:
     """Bounds for the sum of a coefficient's formulas, or None if only samples can give some."""
-    formula = forms.coefficients[coefficient.name].formula
+    formula: Any = forms.coefficients[coefficient.name].formula
     if symbols([formula]):
         return None
     if not formula.ufl_shape and not extract_coefficients(formula):

@@ -23,8 +23,8 @@ from fdloc import margins
 from fdloc.coefficients.on_box import BoxCoefficient
 from fdloc.coefficients.ranges import Range
 from fdloc.geometry.windows import Window, cut
-from fdloc.operators.assembled.moments import Moments
-from fdloc.operators.assembled.raster import Raster
+from fdloc.operators.mesh_windows.moments import Moments
+from fdloc.operators.mesh_windows.raster import Raster
 from fdloc.operators.stencil.medium import Medium
 from fdloc.runtime.arrays import Array
 

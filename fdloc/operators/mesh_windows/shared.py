@@ -3,10 +3,10 @@
 from dataclasses import replace
 from functools import cached_property
 
-from fdloc.operators.assembled.bounds import CellBounds
-from fdloc.operators.assembled.cell_store import CellStore
-from fdloc.operators.assembled.raster import Raster
-from fdloc.operators.assembled.raster_medium import RasterMedium
+from fdloc.operators.mesh_windows.bounds import CellBounds
+from fdloc.operators.mesh_windows.cell_store import CellStore
+from fdloc.operators.mesh_windows.raster import Raster
+from fdloc.operators.mesh_windows.raster_medium import RasterMedium
 from fdloc.problem.part_forms import PartForms
 from fdloc.problem.problem import Problem
 from fdloc.runtime.arrays import Array
