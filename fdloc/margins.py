@@ -241,3 +241,12 @@ packet has only started that narrow."""
 CHANGE_BETWEEN_KNOTS = 0.25
 """The share of its whole range that a function of the clock may cover between two knots. No time
 step passes more than one knot, so that the steps' ends fall on every pulse, however short."""
+
+COMPANION = 0.75
+"""The error of split steps is taken to be this share of their distance from a companion run. That
+has 2/3 of the steps and a coarser grid, and so three to ten times the error. A factor of 7/3 would
+do."""
+
+SLOW_CONVERGENCE = 2.0
+"""The error of a packet or a density is taken to be this many times what the distances between
+resolutions suggest. At kinks and corners those fall by a power, which the first few overstate."""

@@ -123,8 +123,10 @@ def test_photonic_crystal(demo):
 
 
 def test_released_condensate(demo):
-    """Without disorder the energy becomes kinetic: the width grows at the speed √(8E)."""
+    """Without disorder the energy becomes kinetic: the width grows at √(8·kinetic energy)."""
     free, (held,) = demo(10, 500, 1)
     speed = np.diff(free.widths[-2:]) / np.diff(free.times[-2:])
-    assert speed == pytest.approx((8 * free.energies[0]) ** 0.5, rel=0.05)
+    (x,) = free.problem.axes
+    interaction = 4 / 3 * np.trapezoid(np.abs(free.array(-1)) ** 4, x)  # for δ = 16/3
+    assert speed == pytest.approx((8 * (free.energies[0] - interaction)) ** 0.5, rel=0.01)
     assert held.widths[-1] < 0.7 * free.widths[-1]

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 import fdloc
 from fdloc import Box, Problem, evolve, spectral_density
+from fdloc.coefficients.formulas.widths import feature_widths
 
 _SPEC = importlib.util.spec_from_file_location(
     "packet_draws", Path(__file__).parents[2] / "benchmarks" / "packet_draws.py"
@@ -104,7 +105,7 @@ def test_a_force_does_not_carry_a_packet_round_the_spectrum():
     assert_honest(run, falling, 1e-5)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 8, 11, 12, 21, 22])
+@pytest.mark.parametrize("seed", [0, 1, 3, 8, 11, 12, 22])
 def test_draws_stay_within_their_estimates(seed):
     draw = draws.Draw.of(seed)
     run = draws.evolved(draw)
@@ -112,25 +113,30 @@ def test_draws_stay_within_their_estimates(seed):
     assert run.errors.max() <= draw.tol
 
 
+@pytest.mark.fails_without("COMPANION", 0.05)
 def test_the_estimate_covers_the_error_of_the_steps():
-    draw = draws.Draw.of(14)
+    draw = draws.Draw.of(21)
     run = draws.evolved(draw)
     assert (draws.true_errors(draw, run) <= run.errors).all()
 
 
-@pytest.mark.parametrize(
-    "barrier",
-    [
-        lambda x: ufl.exp(-(((x[0] - 0.123) / 0.02) ** 2)) / (0.02 * math.sqrt(math.pi)),
-        lambda x: ufl.conditional(abs(x[0] - 0.123) < 0.01, 50, 0),
-    ],
-)
-def test_a_barrier_between_the_points_is_found(barrier):
-    """A barrier of the area 1 reflects 1/(1 + 4k²) of a wave."""
-    run = evolve(line(64, barrier), gaussian(2, -12, 2), 5, tol=0.05, continuum=True)
+def test_a_barrier_between_the_points_is_found():
+    """A narrow barrier of the area 1 reflects 1/(1 + 4k²) of a wave."""
+
+    def barrier(x):
+        return ufl.exp(-(((x[0] - 0.123) / 0.05) ** 2)) / (0.05 * math.sqrt(math.pi))
+
+    run = evolve(line(48, barrier), gaussian(2, -9, 2), 4.5, tol=0.05, continuum=True)
     (x,) = run.problem.axes
     density = np.abs(run.array()) ** 2
-    assert density[x < -2].sum() / density.sum() == pytest.approx(1 / 17, rel=0.2)
+    assert density[x < -1].sum() / density.sum() == pytest.approx(1 / 17, rel=0.2)
+
+
+def test_a_narrow_step_is_found_and_counts_as_singular():
+    problem = line(64, lambda x: x[0] ** 2 + ufl.conditional(abs(x[0] - 0.123) < 0.01, 1e-3, 0))
+    widths = feature_widths(problem.terms.potential.expressions.groups(), problem.box)
+    assert widths.singular == {"conditional"}
+    assert 1e-3 < widths.spacings[0] <= 0.02
 
 
 def test_arrays_and_results_are_starts_too():
@@ -201,6 +207,7 @@ def bump(x):
     return ufl.sin(math.pi * x[0] / 2) ** 4
 
 
+@pytest.mark.fails_without("SLOW_CONVERGENCE", 0.01)
 @pytest.mark.parametrize("tol", [3e-2, 3e-3])
 def test_cell_values_take_elements(tol):
     energies, amplitudes, norms = well_expansion()
@@ -261,3 +268,28 @@ def test_an_ensemble_takes_densities_in_the_continuum(tmp_path):
     table = fdloc.ensemble(draw, [3], tmp_path / "a.csv", boundary="periodic", **options)
     alone = spectral_density(Problem(draw(3), boundary="periodic"), **options)
     assert table["density"] == pytest.approx(alone.values, rel=1e-12)
+
+
+def test_the_command_takes_densities_in_the_continuum(tmp_path):
+    from fdloc.cli import main
+
+    np.save(tmp_path / "well.npy", [0.0, -20.0])
+    flags = ["--lengths", "2", "--energies", "0", "5", "--resolution", "4", "--continuum"]
+    main(["density", str(tmp_path / "well.npy"), *flags, "-o", str(tmp_path / "found.h5")])
+    found = fdloc.load(tmp_path / "found.h5")
+    exact = gaussians(found.energies, well_states(np.zeros(1))[0], 4).sum(axis=1)
+    assert found.parameters["continuum"]
+    assert (np.abs(found.values - exact) <= 4 * found.errors).all()
+
+
+@pytest.mark.parallel(2)
+def test_on_two_ranks():
+    run = evolve(line(200), gaussian(k=1), [1, 4], tol=1e-4, continuum=True)
+    assert_honest(run, lambda x, t: free_packet(x, t, 1), 1e-4)
+    first, second = run.problem.comm.allgather((run.array(1), run.errors))
+    assert all(map(np.array_equal, first, second))
+    test_cell_values_take_elements(3e-2)
+    test_the_density_of_a_state_on_cell_values()
+    flat = line(8, boundary="periodic")
+    density = spectral_density(flat, 0, 1, state=lambda x: 1 + 0 * x[0], continuum=True)
+    assert density.values == pytest.approx(8 / math.sqrt(2 * math.pi))

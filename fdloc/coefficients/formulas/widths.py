@@ -69,13 +69,15 @@ def _leading_to(program: Program, last: int) -> Program:
 def _narrowest_boxes(program: Program, parameters: Array, box: Box) -> tuple[Array, bool]:
     """The least sides to which boxes are halved for a program's last step, and whether without end.
 
-    In that case the sides are those at which the step first showed two values, as on a barrier.
+    In that case the sides are those at which boxes first fitted on both sides of a jump.
     """
     terms = np.arange(len(parameters))  # that each box belongs to
     middles = np.tile(box.origin + np.divide(box.lengths, 2), (len(terms), 1))
     sides = np.tile(box.lengths, (len(terms), 1))
     lowest = np.full(len(terms), np.inf)
     highest = np.full(len(terms), -np.inf)
+    plain_lowest = lowest.copy()  # on the boxes that were not halved
+    plain_highest = highest.copy()
     least = unseen = np.array(box.lengths)
     most_boxes = _BOXES if len(terms) == 1 else _BOXES // 8
     while True:
@@ -95,7 +97,11 @@ def _narrowest_boxes(program: Program, parameters: Array, box: Box) -> tuple[Arr
             left = np.fmin(without_axis / changes[:, None], 1)
         if not len(wide):
             return least, False
-        if (ranges[wide] <= rounding[wide]).any():
+        # A middle may hit a barrier by chance. Only a box that lies within it shows its width.
+        plain = np.delete(np.arange(len(terms)), wide)
+        np.fmin.at(plain_lowest, terms[plain], values[plain])
+        np.fmax.at(plain_highest, terms[plain], values[plain])
+        if ((plain_highest - plain_lowest)[terms[wide]] <= rounding[wide]).any():
             unseen = least
         kept = wide[_largest_of_each(terms[wide], changes[wide], most_boxes)]
         axes = (left - 0.2 * sides / sides.max(axis=1, keepdims=True))[kept].argmin(axis=1)

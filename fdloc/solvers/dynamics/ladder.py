@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fdloc import margins
 from fdloc.coefficients import pointwise
 from fdloc.coefficients.coefficient import Coefficient
 from fdloc.coefficients.potential import PotentialSum, is_formula
@@ -22,10 +23,6 @@ _DEGREES = (2, 3, 4, 6, 8, 12)
 _TIGHT = 1e-6  # a `tol` below which degree 12 is cheaper than smaller cells of degree 8
 _MOST_REFINEMENTS = 16
 _MOST_WORK = 1e12  # products with the operator times unknowns, on a rank: some hours
-
-SLOW_CONVERGENCE = 2.0
-"""The error of a packet or a density is taken to be this many times what the distances between
-resolutions suggest. At kinks and corners those fall by a power, which the first few overstate."""
 
 OVERHEAD = 3000
 """The cost of calling for a product with the operator, in unknowns."""
@@ -120,13 +117,13 @@ def estimated(distances: Sequence[Array], erratic: bool) -> Array:
     if erratic:
         if len(distances) < 2:
             return np.full_like(distances[-1], math.inf)
-        return SLOW_CONVERGENCE * np.maximum(distances[-1], distances[-2])
+        return margins.SLOW_CONVERGENCE * np.maximum(distances[-1], distances[-2])
     if len(distances) < 2:
-        return SLOW_CONVERGENCE * distances[-1]
+        return margins.SLOW_CONVERGENCE * distances[-1]
     ratio = min(_ratio(distances), 0.8)
     # Errors that went on falling by the ratio would add up to ratio/(1 − ratio) of the distance.
     # The steps of the degree are uneven, so that only a very small ratio earns a factor below 1.
-    rest = SLOW_CONVERGENCE * ratio / (1 - ratio)
+    rest = margins.SLOW_CONVERGENCE * ratio / (1 - ratio)
     return max(rest, min(5 * ratio, 1.5), 0.5) * distances[-1]
 
 

@@ -62,7 +62,8 @@ class WaveEquation:
         self.is_analytic = True
         if band is not None:
             lowest = np.divide(np.pi, medium.box.lengths)
-            self.spacings = np.pi / np.maximum(band, lowest)
+            # V's shortest waves scatter a packet somewhat beyond their own wavenumber.
+            self.spacings = np.pi / np.maximum(1.35 * np.array(band), lowest)
             return
         groups = self._formulas()
         self.is_analytic = all(map(_is_analytic, groups))

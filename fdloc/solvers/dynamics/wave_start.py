@@ -72,7 +72,7 @@ def wave_start(domain: Domain, whole: PacketWindow, given: Any, name: str, tol: 
     source = _source(domain, whole, given, name)
     window = source.window
     # No comparison of two runs would show how an instability amplifies the misfit.
-    allowed = max(0.25 * tol if source.is_piecewise else 1e-3 * tol, 1e-14)
+    allowed = max(1e-3 * tol, 1e-14)
     spacings = source.spacings * (2 if source.is_piecewise else 1)
     earlier = math.inf
     for _ in range(_MOST_TRIALS):

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdloc import margins
 from fdloc.operators.waves.packet_window import PacketWindow
 from fdloc.operators.waves.split_steps import FOURTH, SIXTH
 from fdloc.runtime.arrays import Array
@@ -30,11 +31,6 @@ from fdloc.solvers.dynamics.wave_pair import (
 from fdloc.solvers.dynamics.wave_start import WaveStart
 
 logger = logging.getLogger(__name__)
-
-COMPANION = 0.75
-"""The error of split steps is taken to be this share of their distance from a companion run. That
-has 2/3 of the steps and a coarser grid, and so three to ten times the error. A factor of 7/3 would
-do."""
 
 # The shares of `tol` that each source of error may take.
 _DISTANCE = 1.1  # the distance from the companion
@@ -136,7 +132,7 @@ class WaveStepper:
         """The estimated L² error of the packet, relative to the first norm."""
         # The distance holds most of the other errors again. Those that it cannot see are added.
         seen = math.hypot(
-            COMPANION * self._distance,
+            margins.COMPANION * self._distance,
             math.sqrt(self._tail_mass / self._mass) / 2,
             math.sqrt(self._rim_mass / self._mass),
             self._rounding,
@@ -293,7 +289,9 @@ class WaveStepper:
         # If the defects add up in line, this much leaves room for all that follow.
         left = self._duration - time
         allowed = max((1 - spent) * span / left, 0.4 * share)
-        if spent + self._recent_growth() * left < 1:
+        # An interaction with much time ahead keeps a reserve for a late instability.
+        spendable = 0.4 if self._amplification() > 10 else 1
+        if spent + self._recent_growth() * left < spendable:
             # Of late they have not. Much of a splitting's defect is undone by the next step.
             allowed = max(allowed, 0.7 * math.sqrt(1 - spent**2) * (span / left) ** 0.6)
         return max(_DISTANCE * self._target * self._thrift() * allowed, _LEAST_ERROR)
@@ -376,9 +374,8 @@ class WaveStepper:
         pair = self.pair
         layout = pair.layout
         stretches = (self._duration - pair.time) / (stretch.end - pair.time)
-        forecast = (
-            stretches * self._rounding_in(stretch, np.complex64) * (1 + self._amplification()) / 2
-        )
+        growth = (1 + self._amplification()) / 2  # on average over the rest of the run
+        forecast = stretches * self._rounding_in(stretch, np.complex64) * growth
         room = _ROUNDING * self._target - self._rounding
         # The factor keeps the choice from going back and forth.
         is_single = forecast < (1.5 if layout.dtype is np.complex64 else 1) * room
@@ -478,7 +475,12 @@ class WaveStepper:
         if self._duration - self.pair.time < 8 * self._step:
             return
         forecast = self._forecast()
-        self._off_course = self._off_course + 1 if forecast > 1 else 0
+        # A long run keeps a reserve, as starting again would cost more than a finer grid.
+        is_long = self._duration - self.pair.time > 500 * self._step
+        # What grows late in a run comes from an instability, against which no grid helps.
+        is_early = self.pair.time < self._duration / 2
+        is_off_course = is_early and forecast > (0.6 if is_long else 1)
+        self._off_course = self._off_course + 1 if is_off_course else 0
         outweighs_tails = self._distance > 4 * math.sqrt(self._tail_mass / self._mass)
         if self._off_course > _RECENT and outweighs_tails and self._refinements_left:
             # The waves just below the top of a grid turn at slightly wrong rates. In a long run
@@ -488,7 +490,7 @@ class WaveStepper:
             self._move(layout.window, self._coarsest)
             self._refinements_left -= 1
             self._off_course = 0
-        elif forecast < 0.8 and self._calm >= self._patience:
+        elif forecast < (0.3 if is_long else 0.8) and self._calm >= self._patience:
             self._coarsen()
 
     def _forecast(self) -> float:
