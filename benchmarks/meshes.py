@@ -8,12 +8,15 @@ to try the script.
 """
 
 import sys
+from importlib.util import find_spec
 
 import harness
 import numpy as np
 
 CASES = ("quadrilaterals", "disk", "quadrilaterals-level9", "holes-level9", "graded-formula")
-PEERS = ("cholmod", "davidson", "primme")
+PEERS = ["cholmod", "davidson"]
+if find_spec("primme"):
+    PEERS.append("primme")
 COUNT = 5
 
 
@@ -58,11 +61,10 @@ def posed(name, side=None):
 
 def ours(name, side):
     import fdloc
+    from fdloc.localization.routing import Routing
 
     def solve(mesh, potential):
         return fdloc.eigenstates(fdloc.Problem(potential, 2, domain=mesh), COUNT)
-
-    from fdloc.localization.routing import Routing
 
     mesh, potential = posed(name, 48)  # loads the kernels
     fdloc.eigenstates(fdloc.Problem(potential, 2, domain=mesh), 1, _routing=Routing(windows=True))

@@ -33,12 +33,12 @@ def assert_lowest(problem, states):
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_usual_solve_never_builds_the_fine_mesh():
+def test_a_solve_on_windows_never_builds_the_fine_mesh():
     problem = Problem(disorder(), 2, domain=strip())
-    states = eigenstates(problem, 2)
+    states = eigenstates(problem, 2, _routing=WINDOWS)
     between = states.eigenvalues.mean()
-    lowest = eigenstates(problem, below=between)
-    condensate = ground_state(problem, 0.1)
+    lowest = eigenstates(problem, below=between, _routing=WINDOWS)
+    condensate = ground_state(problem, 0.1, _routing=WINDOWS)
     assert not problem.domain.has_hierarchy
     assert lowest.route == condensate.route == "windows"
     alone = Problem(disorder(), 2, domain=strip(MPI.COMM_SELF))
@@ -46,6 +46,16 @@ def test_a_usual_solve_never_builds_the_fine_mesh():
     assert lowest.eigenvalues == pytest.approx(states.eigenvalues[:1], rel=1e-8)
     whole = ground_state(alone, 0.1, _routing=GLOBAL)
     assert condensate.energy == pytest.approx(whole.energy, rel=1e-8)
+
+
+def test_a_long_mesh_takes_windows_unasked():
+    values = np.random.default_rng(0).uniform(0, 20, (1200, 6))
+    mesh = fd.RectangleMesh(1200, 6, 1200.0, 6.0, quadrilateral=True)
+    problem = Problem(Potential(values, values.shape), 2, domain=mesh)
+    states = eigenstates(problem, 2)
+    assert not problem.domain.has_hierarchy
+    expected = oracle.eigenvalues(values, 2, 2, values.shape)
+    assert states.eigenvalues == pytest.approx(expected, rel=1e-8)
 
 
 def test_the_residuals_are_the_global_ones_and_counts_are_global():
