@@ -9,7 +9,7 @@ import fdloc
 from fdloc import plots
 
 
-def main(length=8000, widths=(4, 6, 8), energies=np.linspace(13, 22, 7)):  # noqa: B008
+def main(length=10_000, widths=(4, 6, 8), energies=range(18, 27)):
     figure, (axes,) = plots.panels(1)
     figure.set_size_inches(6, 4)
     ratios = []
