@@ -40,6 +40,7 @@ def test_examples_run_in_order(page, tmp_path, monkeypatch):
         "solvers.dynamics.evolution",
         "solvers.eigenstates",
         "solvers.ground_state",
+        "solvers.lyapunov",
     ],
 )
 def test_docstrings(module):

@@ -13,7 +13,7 @@ from fdloc.problem.problem import Problem, up_to_date
 from fdloc.results.lyapunov import LyapunovExponents
 from fdloc.runtime import checks
 from fdloc.runtime.arrays import Array
-from fdloc.runtime.parallel import share, together
+from fdloc.runtime.parallel import one_thread, share, together
 from fdloc.solvers.review import too_high
 
 _FEWEST_DECAYS = 10  # γ times the length, below which the ends matter as much as the medium
@@ -113,7 +113,7 @@ def _shared_exponents(discretization: Discretization, axis: int, energies: Array
     if not whole.unknowns:
         raise ValueError("the strip has no unknowns across; raise refinements or degree")
     own = energies[share(discretization.comm, len(energies))]
-    with together(discretization.comm) as parts:
+    with one_thread(), together(discretization.comm) as parts:
         if len(own):
             parts.append(exponents(whole.as_box, axis, own))
     return np.concatenate(parts, axis=1)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,6 +18,9 @@ from fdloc.linalg.counts import ENTRY_ROUNDING, Counts
 from fdloc.linalg.factor import Factor
 from fdloc.operators.selection import discretize
 from fdloc.operators.stencil import line
+from fdloc.solvers.eigen.auto import lowest_states
+from fdloc.solvers.eigen.certify import certified, lacks_a_state
+from fdloc.solvers.eigen.solution import Task
 
 BOUNDARIES = ["dirichlet", "neumann", "periodic", [("neumann", "dirichlet")]]
 
@@ -72,6 +76,16 @@ def test_formulas_join_across_windows(degree, boundary, monkeypatch):
     given = Potential(values, 30) + (lambda x: sin(0.7 * x[0]) ** 2)
     problem = Problem(given, 1, degree=degree, boundary=boundary, diffusion=given, weight=given)
     for k in (0, 11, 40):
+        assert [pivots(problem, exact[k] * (1 + sign * 1e-9)) for sign in (-1, 1)] == [k, k + 1]
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_samples_around_a_ring(degree):
+    samples = np.random.default_rng(0).uniform(0, 5, 24)
+    given = Potential.from_samples(samples, 24, interpolation="fourier")
+    problem = Problem(given, 1, degree=degree, boundary="periodic")
+    exact = scipy.linalg.eigvalsh(*(each.toarray() for each in system_of(problem).rows()))
+    for k in (0, 9, 30):
         assert [pivots(problem, exact[k] * (1 + sign * 1e-9)) for sign in (-1, 1)] == [k, k + 1]
 
 
@@ -131,6 +145,19 @@ def test_a_band_solves_and_counts(boundary, degree):
 def test_every_result_on_a_line_is_certified(wanted):
     values = np.random.default_rng(0).uniform(0, 5, 300)
     assert eigenstates(Problem(Potential(values, 300), 1), **wanted).certified
+
+
+def test_a_withheld_state_is_seen_and_recovered():
+    values = np.random.default_rng(0).uniform(0, 5, 400)
+    discretization = discretize(Problem(Potential(values, 400), 0))
+    task = Task(3, 1e-8, discretization.scale)
+    four = lowest_states(discretization, Task(4, 1e-8, discretization.scale))
+    assert not lacks_a_state(discretization, task, four.first(3))
+    lacking = replace(four.part(1, 4), rank=0)
+    assert lacks_a_state(discretization, task, lacking)
+    solution, failure = certified(discretization, task, lacking, modest=True)
+    assert failure is None
+    assert solution.values == pytest.approx(spectrum(values, 1, 0, "dirichlet")[:3], rel=1e-8)
 
 
 def test_a_result_on_a_mesh_of_a_line_is_certified():

@@ -143,7 +143,7 @@ def test_a_state_is_not_lost_when_its_window_grows_over_a_deeper_well():
 
 
 DISORDER = 30 * np.random.default_rng(0).random(2000)
-ON_WINDOWS = Routing(windows=True)
+ON_WINDOWS = Routing(windows=True, modest_unknowns=0)  # and no count, which would mend a miss
 
 
 @pytest.mark.fails_without("CLUSTER_GAP", 0)

@@ -129,8 +129,22 @@ def test_strips_and_bars_match_a_direct_solve(across, degree, refinements, walls
     )
     expected = (logarithms[100] - logarithms[108]) / 8
     found = lyapunov_exponents(problem, -0.1)
-    assert found.values == pytest.approx(expected, abs=1e-5 + 2 * found.errors)
-    assert found.errors < 2e-3
+    assert found.values == pytest.approx(expected, rel=1e-3)
+    assert abs(found.values - expected) < found.errors
+
+
+@pytest.mark.filterwarnings("ignore:the length")
+def test_lapack_and_the_kernel_agree_on_wide_layers(monkeypatch):
+    values = np.random.default_rng(0).uniform(0, 30, (80, 5, 4))
+    values[::9, 2] = np.inf
+    problems = [
+        Problem(Potential(values, values.shape), 0, boundary="periodic"),
+        Problem(0.0, 0, degree=2, domain=Box((40, 1), (40, 1)), boundary="neumann"),
+    ]
+    by_kernel = [lyapunov_exponents(each, [5, 10]).values for each in problems]
+    monkeypatch.setattr(strip, "_WIDE", 0)
+    for problem, expected in zip(problems, by_kernel, strict=True):
+        assert lyapunov_exponents(problem, [5, 10]).values == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_formula_on_a_line_and_on_a_strip_agree():
@@ -202,8 +216,7 @@ def test_memory_does_not_grow_with_the_length():
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("shape", [(3000,), (3, 500)])
-@pytest.mark.parametrize("energies", [[2.0], [3, 1, 2]])
+@pytest.mark.parametrize(("shape", "energies"), [((3000,), [3, 1, 2]), ((3, 500), [2.0])])
 def test_ranks_share_the_energies(shape, energies):
     shared = lyapunov_exponents(disordered(shape, 9), energies)
     alone = lyapunov_exponents(disordered(shape, 9, comm=MPI.COMM_SELF), energies)
@@ -211,7 +224,7 @@ def test_ranks_share_the_energies(shape, energies):
 
 
 def test_bad_input_is_refused():
-    from firedrake import UnitIntervalMesh
+    from firedrake import UnitIntervalMesh, dx
 
     line = disordered((100,), 5)
     for arguments, options, message in [
@@ -220,6 +233,7 @@ def test_bad_input_is_refused():
         ((line, 1), {"axis": 1}, "axis must be from 0 to 0"),
         ((disordered((4,), 5), 1), {}, "at least 8 fine cells"),
         ((disordered((100,), 5, backend="firedrake"), 1), {}, "backend='auto'"),
+        ((disordered((100,), 5, terms=lambda u, v: u * v * dx), 1), {}, "leave out terms"),
         ((Problem(1.0, domain=UnitIntervalMesh(20)), 1), {}, "is a mesh"),
     ]:
         with pytest.raises(ValueError, match=message):

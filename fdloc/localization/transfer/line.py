@@ -29,7 +29,7 @@ def growth(line: BoxSubdomain, energies: Array, marks: Array) -> Array:
             done = mark - first
         shoot(stretch, range(done, stretch.cells), energies, solutions)
         first += stretch.cells
-    values, fluxes, powers = np.transpose(noted)
+    values, fluxes, powers = np.transpose(noted).copy()  # so each row is summed alike, alone or not
     # With the usual ratio of the flux to the value, a wave's size does not swing with its phase.
     with np.errstate(divide="ignore"):
         ratios = np.median(np.abs(fluxes / values), axis=1, keepdims=True)

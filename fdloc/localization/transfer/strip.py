@@ -19,6 +19,14 @@ from fdloc.runtime.compiled import address, load
 
 _ENTRIES = 2**18  # of the matrices on one window
 _FEWEST_LAYERS = 4  # of ε-cells in a window, beside one more at each end
+_WIDE = 96  # unknowns in a layer of cells, from which LAPACK's blocks beat the kernel's loops
+_LARGEST_FACTOR = 2.0**33  # beyond which a layer is left to the kernel, which mends small pivots
+_SIGNATURES = {
+    "advance": "lllpppppdpppp",
+    "load_front": "llpppppdppp",
+    "eliminate": "pllp",
+    "keep_front": "llppp",
+}
 
 
 class _Layers(NamedTuple):
@@ -36,7 +44,7 @@ class _Layers(NamedTuple):
 
 @cache
 def _library() -> Any:
-    return load(Path(__file__).with_name("strip.c"), {"advance": "lllpppppdpppp"}, np.float64)
+    return load(Path(__file__).with_name("strip.c"), _SIGNATURES, np.float64)
 
 
 def decay(
@@ -52,8 +60,6 @@ def decay(
     size = (degree + 1) * width
     what = f"a cross-section of {width:,} unknowns at {len(energies):,} energies"
     memory.require(8 * (size**2 + len(energies) * width**2), what, "take a thinner strip")
-    front = np.empty((size, size + 1))
-    scales = np.empty(size)
     carried = np.zeros((len(energies), width, width + 1))
     # A source of one sign is close to the slowest mode, and the noise breaks any symmetry.
     carried[:, :, width] = np.random.default_rng(0).uniform(0.5, 1.5, width)
@@ -64,14 +70,11 @@ def decay(
     sums = np.zeros((len(energies), len(marks)))
     for first in range(0, len(cells), step):
         layers = _layers(whole, axis, cells[first : first + step], width)
-        norms = np.empty(len(layers.starts) - 1)
-        passed = (first << whole.refinements) + 1 + np.arange(len(norms))
+        passed = (first << whole.refinements) + np.arange(1, len(layers.starts))
         next_mark = marks.searchsorted(passed)
         noted = marks[next_mark] - passed < averaged
-        entries = [each.ctypes.data for each in layers]
         for k, energy in enumerate(energies.tolist()):
-            work = map(address, (carried[k], front, scales, norms))
-            _library().advance(len(norms), width, degree, *entries, energy, *work)
+            norms = _advance(layers, degree, energy, carried[k])
             with np.errstate(divide="ignore"):
                 logarithms = reached[k] + np.cumsum(np.log(norms))
             reached[k] = logarithms[-1]
@@ -79,6 +82,40 @@ def decay(
         if np.isinf(reached).all():
             return np.full_like(sums, -np.inf)
     return sums / averaged
+
+
+def _advance(layers: _Layers, degree: int, energy: float, carried: Array) -> Array:
+    """Eliminate some layers in turn, which updates `carried`. Gives the source's factor in each."""
+    kernels = _library()
+    width = len(carried)
+    inner = degree * width
+    front = np.empty((inner + width, inner + width + 1))
+    scales = np.empty(len(front))
+    norms = np.empty(len(layers.starts) - 1)
+    entries = [each.ctypes.data for each in layers[1:]]
+    work = [address(each) for each in (carried, front, scales)]
+    if inner < _WIDE:
+        starts = address(layers.starts)
+        kernels.advance(len(norms), width, degree, starts, *entries, energy, *work, address(norms))
+        return norms
+    for layer in range(len(norms)):
+        kernels.load_front(width, degree, address(layers.starts[layer:]), *entries, energy, *work)
+        if not _eliminated_by_lapack(front, inner):
+            kernels.eliminate(address(front), inner, len(front), address(scales))
+        kernels.keep_front(width, degree, address(front), address(carried), address(norms[layer:]))
+    return norms
+
+
+def _eliminated_by_lapack(front: Array, inner: int) -> bool:
+    """Eliminate a front's first unknowns in place, unless their block is all but singular."""
+    try:
+        factors = np.linalg.solve(front[:inner, :inner], front[:inner, inner:])
+    except np.linalg.LinAlgError:
+        return False
+    if not np.abs(factors[:, :-1]).max() < _LARGEST_FACTOR:
+        return False
+    front[inner:, inner:] -= front[inner:, :inner] @ factors
+    return True
 
 
 def _layers(whole: StencilSubdomain, axis: int, cells: range, width: int) -> _Layers:
