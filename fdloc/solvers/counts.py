@@ -126,4 +126,5 @@ def _settled(discretization: Discretization, energy: float, doubtful: int) -> in
             f"{doubtful} eigenvalues lie so close to {energy:.12g} that rounding hides their side; "
             "move the energy, or take fewer cells of a higher degree"
         )
+    assert found.rank is not None  # as a search on the whole domain is counted
     return found.rank + int(np.count_nonzero(found.values < energy))
