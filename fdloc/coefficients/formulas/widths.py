@@ -111,6 +111,8 @@ def _narrowest_boxes(program: Program, parameters: Array, box: Box) -> tuple[Arr
         terms = np.tile(terms[kept], 2)
         least = np.minimum(least, sides.min(axis=0))
         if (least < _NARROWEST * np.array(box.lengths)).any():
+            if (unseen < 4 * _NARROWEST * np.array(box.lengths)).any():
+                return np.array(box.lengths), True  # as for a jump on the boundary
             return unseen / 4, True
 
 

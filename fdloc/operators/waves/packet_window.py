@@ -30,7 +30,7 @@ class PacketWindow:
     walls: tuple[Ends, ...]
     cells: Window
 
-    def spanning(self, lows: Sequence[float], highs: Sequence[float]) -> "PacketWindow":
+    def spanning(self, lows: Array, highs: Array) -> "PacketWindow":
         """The window of the same box that holds the coordinates from `lows` to `highs`."""
         box = self.box
         cells = []
@@ -51,7 +51,7 @@ class PacketWindow:
     def region(self) -> Box:
         """The window as a box of its own."""
         counts = [len(each) for each in self.cells]
-        starts = [each.start for each in self.cells]
+        starts = np.array([each.start for each in self.cells])
         spacing = np.array(self.box.spacing)
         return Box(counts, counts * spacing, self.box.origin + starts * spacing)
 

@@ -143,7 +143,7 @@ def _distances(finer: Evolution, coarser: Evolution) -> Array | None:
 
 def _finished(request: Request, found: Evolution, converged: bool) -> Evolution:
     """The result of a request, from the evolution on its last elements."""
-    parameters = found.parameters | {"tol": request.tol, "continuum": True}
+    parameters = {**found.parameters, "tol": request.tol, "continuum": True}
     del parameters["mesh_error"]
     fields = fields_of(found if request.keep_states else found[-1]).compact()
     return replace(found, converged=converged, parameters=parameters, _fields=fields)

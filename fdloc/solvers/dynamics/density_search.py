@@ -13,27 +13,13 @@ from fdloc.problem.problem import Problem
 from fdloc.runtime.arrays import Array
 from fdloc.solvers.dynamics import ladder, moments
 from fdloc.solvers.dynamics.continuum import warn_of_elements
-from fdloc.solvers.dynamics.moments import Curve, Query
+from fdloc.solvers.dynamics.moments import Curve, Query, Rung
 
 logger = logging.getLogger(__name__)
 
 _LOWEST_PEAK = 1e-3  # of a `Curve`'s unit. `tol` refers to that where all energies lie in a gap.
 _DEVIATIONS = 4  # standard errors by which two densities of states may differ by chance
 _HEADROOM = 4  # the least kinetic energy of a mesh's shortest waves, over that of the wanted states
-
-
-class Rung(NamedTuple):
-    """A density at one resolution, and the work that it took on a rank.
-
-    `erratic` says whether its error need not fall steadily with the resolution.
-    """
-
-    problem: Problem
-    no_fields: Fields
-    curve: Curve
-    name: str
-    erratic: bool
-    work: float
 
 
 class Found(NamedTuple):

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from fdloc.fields.protocol import Fields
 from fdloc.linalg import chebyshev
 from fdloc.linalg.pencil import dots
 from fdloc.operators.discretization import Discretization
 from fdloc.operators.generator import Generator
 from fdloc.operators.system import System, placed_noise
+from fdloc.problem.problem import Problem
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
 from fdloc.runtime.parallel import on_first_rank
@@ -52,6 +54,20 @@ class Curve(NamedTuple):
     values: Array
     errors: Array
     unit: float
+
+
+class Rung(NamedTuple):
+    """A density at one resolution, and the work that it took on a rank.
+
+    `erratic` says whether its error need not fall steadily with the resolution.
+    """
+
+    problem: Problem
+    no_fields: Fields
+    curve: Curve
+    name: str
+    erratic: bool
+    work: float
 
 
 def require_hard_walls(discretization: Discretization, query: Query) -> None:

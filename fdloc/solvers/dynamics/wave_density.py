@@ -15,8 +15,7 @@ from fdloc.problem.problem import Problem
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array, Block
 from fdloc.solvers.dynamics import moments
-from fdloc.solvers.dynamics.density_search import Rung
-from fdloc.solvers.dynamics.moments import Query
+from fdloc.solvers.dynamics.moments import Query, Rung
 from fdloc.solvers.dynamics.wave_equation import Sampled, WaveEquation
 from fdloc.solvers.dynamics.wave_pair import top_wavenumbers
 from fdloc.solvers.dynamics.wave_start import wave_start

@@ -202,8 +202,8 @@ def support(profiles: list[Array], basis: Basis, mass: float) -> tuple[Array, Ar
     for masses, x, spacing in zip(profiles, basis.points, basis.box.spacing, strict=True):
         below = np.cumsum(masses).searchsorted(mass, "right")
         above = np.cumsum(masses[::-1]).searchsorted(mass, "right")
-        first = min(below, masses.argmax())
-        last = max(len(x) - 1 - above, masses.argmax())
+        first = min(int(below), int(masses.argmax()))
+        last = max(len(x) - 1 - int(above), int(masses.argmax()))
         lows.append(x[first] - spacing)
         highs.append(x[last] + spacing)
     return np.array(lows), np.array(highs)

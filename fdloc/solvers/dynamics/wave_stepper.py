@@ -112,6 +112,7 @@ class WaveStepper:
         self._off_course = 0  # stretches in a row with a forecast above `tol`
         self._refinements_left = 3  # for that reason, which may also be an instability
         self._tested = 0  # stretches in a row whose step has stood its test
+        self._frequency = 0.0
         self._has_moved = False
         self._untested = 0  # stretches since the last test
         values = start.values / self.amplitude
@@ -207,6 +208,7 @@ class WaveStepper:
     def _take_stretch(self, time: float) -> None:
         """Move the pair on by one stretch towards a time."""
         jumps = 0
+        self._frequency = self._mean_frequency()
         while True:
             stretch = self._next_stretch(time)
             if self._made_room(stretch):
@@ -359,7 +361,18 @@ class WaveStepper:
 
     def _rounding_in(self, stretch: _Stretch, dtype: type) -> float:
         """The error that rounding adds in a stretch."""
-        return finer_steps(stretch.steps) * len(self.setting.scheme.drifts) * _NOISE[dtype]
+        stages = finer_steps(stretch.steps) * len(self.setting.scheme.drifts)
+        # Each angle is rounded too, in proportion to its size and alike for the companion.
+        angle = self._frequency * (stretch.end - self.pair.time)
+        return (stages + 2 * angle) * _NOISE[dtype]
+
+    def _mean_frequency(self) -> float:
+        """The rate at which the kicks and the drifts turn the packet, without their signs."""
+        pair = self.pair
+        grid = pair.layout.fine
+        potential = np.abs(grid.rates.at(pair.time).potential)
+        energy = self.kinetic_energy() + grid.basis.volume * np.vdot(potential, pair.density)
+        return float(self._comm.bcast(energy / self._mass))
 
     def _amplification(self) -> float:
         """The factor by which the interaction turns an error in the density into a phase."""
