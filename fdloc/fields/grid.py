@@ -61,7 +61,7 @@ class DeferredPatch(Patch):
         return self._count
 
     @cached_property
-    def values(self) -> Array:  # type: ignore[override]
+    def values(self) -> Array:
         return self._compute()
 
 
