@@ -1,6 +1,6 @@
 """Random wave packets, on which the error of `evolve(continuum=True)` must stay below `tol`.
 
-    python benchmarks/packet_draws.py [COUNT] [--first SEED]
+    python benchmarks/packet_draws.py [COUNT] [FIRST_SEED]
 
 The draws mix steep, narrow and fast features of V, an interaction, walls, a clock, a loss, odd
 units and offsets. The references share no code with fdloc. A periodic box takes a Runge–Kutta
@@ -212,7 +212,7 @@ def true_errors(draw, run):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("count", type=int, nargs="?", default=100)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
     arguments = parser.parse_args()
     worst = 0.0
     for seed in range(arguments.first, arguments.first + arguments.count):

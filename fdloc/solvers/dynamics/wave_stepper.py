@@ -43,6 +43,7 @@ _NOISE = {np.complex64: 2e-8, np.complex128: 1e-16}
 """The error that rounding adds in one kick and drift. Its bias makes it add up linearly. Measured
 in single precision: 1.5e-8."""
 
+_SINGLE_FROM = 2e-5  # the `tol` below which the random part of single rounding would matter
 _LEAST_ERROR = 3e-15  # that is asked of a grid or a stretch in double precision
 _SIXTH_ORDER_BELOW = 5e-6  # a looser `tol` is limited by resonances, against which order is no help
 _STRONGEST_LOSS = 50  # times a step. A backward kick then amplifies by less than 8.
@@ -382,7 +383,7 @@ class WaveStepper:
     def _choose_precision(self, stretch: _Stretch) -> None:
         """Take single precision if its rounding could go on to the end within its share."""
         # Without a conserved norm, nothing would take the transforms' bias out.
-        if self.setting.equation.has_loss:
+        if self.setting.equation.has_loss or self._target < _SINGLE_FROM:
             return
         pair = self.pair
         layout = pair.layout
