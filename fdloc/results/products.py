@@ -42,6 +42,8 @@ def _side(result: Eigenstates | GroundState | Evolution) -> Side:
             f"overlaps need eigenstates, ground states or evolutions, got {type(result).__name__}"
         )
     fields = fields_of(result)
+    if isinstance(result, Eigenstates) and len(fields) < len(result):
+        raise ValueError("overlaps need the states themselves: solve with keep_states=True")
     if isinstance(result, Evolution) and len(fields) < 2 * len(result):
         raise ValueError("with keep_states=False only the last state is kept: pass evolution[-1]")
     return Side(result.problem.domain, fields, known_weight(result.problem, "overlaps"))

@@ -133,8 +133,19 @@ def test_dropped_states_leave_their_observables(wanted, tmp_path):
         for use in (each.array, each.local, lambda: each.functions, lambda: each.expectation(1)):  # noqa: B023
             with pytest.raises(ValueError, match="keep_states=True"):
                 use()
+        with pytest.raises(ValueError, match="keep_states=True"):
+            fdloc.overlaps(kept, each)
     assert dropped.plot().axes
     assert "localization length" in dropped._repr_html_()
+
+
+def test_a_core_with_very_many_equal_wells_is_halved():
+    # Each well of one cell between hard walls has a single unknown, with the eigenvalue 12.
+    values = np.tile([0, np.inf], 1000)
+    states = fdloc.eigenstates(problem_of(values), between=(11, 13), keep_states=False)
+    assert states.route == "windows"
+    np.testing.assert_allclose(states.eigenvalues, np.full(1000, 12), rtol=1e-9)
+    np.testing.assert_allclose(np.sort(states.centres[:, 0]), np.arange(0.5, 2000, 2), atol=1e-3)
 
 
 @pytest.mark.parametrize("keep_states", [True, False])

@@ -9,7 +9,7 @@ then gets a window of its own, if need be, on whose rim its residual is small.
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -81,8 +81,31 @@ class _Pairs(NamedTuple):
         return _Pairs(self.pencil, *(each[which] for each in self[1:]))
 
 
+class _ManyCopies(NotLocalized):
+    """A core holds more states of one energy than a block of random vectors can tell apart."""
+
+
 def states_of_core(search: Search, padding: int) -> list[LocalStates]:
     """The states in the slice that have a fair share of their mass in the core."""
+    try:
+        return _states_at_once(search, padding)
+    except _ManyCopies:  # as from the equal wells of a crystal or a binary alloy
+        if max(map(len, search.core)) <= max(padding // 4, 1):
+            raise
+    halves = (replace(search, core=half) for half in _halves(search.core))
+    return [states for half in halves for states in states_of_core(half, padding)]
+
+
+def _halves(core: Window) -> list[Window]:
+    """A core, cut across its longest axis."""
+    axis = int(np.argmax([len(cells) for cells in core]))
+    cells = core[axis]
+    middle = len(cells) // 2
+    return [(*core[:axis], half, *core[axis + 1 :]) for half in (cells[:middle], cells[middle:])]
+
+
+def _states_at_once(search: Search, padding: int) -> list[LocalStates]:
+    """The states of a core from one window, whose padding grows until nothing leaks."""
     for _ in range(_GROWTHS):
         pencil = _pencil(search, search.whole.on(search.core, padding).window)
         if not pencil.inside(search.core).any():  # hard walls fill the core
@@ -136,10 +159,10 @@ def _surveyed(
                     break
                 starts *= 2
                 if starts > _MOST_STARTS:
-                    raise NotLocalized("an eigenvalue has very many copies close together")
+                    raise _ManyCopies("an eigenvalue has very many copies close together")
     except Crowded:
         if not halvings:
-            raise NotLocalized("very many states lie close together") from None
+            raise _ManyCopies("very many states lie close together") from None
     else:
         yield (
             pairs.chosen(pairs.shares >= _least_share(search, pencil)),
