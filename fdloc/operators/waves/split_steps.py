@@ -102,7 +102,7 @@ class SplitSteps:
         self._coupling = coupling
         self._unit = unit
         self._dtype = dtype
-        self._real: type = np.finfo(dtype).dtype.type
+        self._real: Any = np.finfo(dtype).dtype.type
         self._turn = _kernel(self._real)
         self._symbol = self._stored(basis.symbol(factors))
         self._last_potential: tuple[Array | None, Array] = None, self._symbol

@@ -190,7 +190,7 @@ def top_wavenumbers(spectra: list[Array], wavenumbers: list[Array], mass: float)
     result = []
     for masses, k in zip(spectra, wavenumbers, strict=True):
         descending = np.argsort(-np.abs(k))
-        place = np.cumsum(masses[descending]).searchsorted(mass, "right")
+        place = int(np.cumsum(masses[descending]).searchsorted(mass, "right"))
         result.append(abs(k[descending[min(place, len(k) - 1)]]))
     return np.array(result)
 
