@@ -73,7 +73,8 @@ class Rates(NamedTuple):
 
 
 @cache
-def _kernel(real: type) -> Any:
+def _kernel(single: bool) -> Any:
+    real = np.float32 if single else np.float64
     return load(Path(__file__).with_name("phases.c"), {"turn": "lppdd"}, real).turn
 
 
@@ -102,8 +103,8 @@ class SplitSteps:
         self._coupling = coupling
         self._unit = unit
         self._dtype = dtype
-        self._real: Any = np.finfo(dtype).dtype.type
-        self._turn = _kernel(self._real)
+        self._real: Any = np.float32 if dtype is np.complex64 else np.float64
+        self._turn = _kernel(dtype is np.complex64)
         self._symbol = self._stored(basis.symbol(factors))
         self._last_potential: tuple[Array | None, Array] = None, self._symbol
 
