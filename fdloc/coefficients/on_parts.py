@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import extract_type
 
 from fdloc.coefficients import matrices
 from fdloc.coefficients.coefficient import Coefficient
+from fdloc.coefficients.portable import is_number
 from fdloc.coefficients.potential import values_at
 from fdloc.coefficients.tables.symbols import symbols
 from fdloc.coefficients.tables.table import Table
@@ -230,6 +231,8 @@ class PartCoefficient:
         summands = []
         for term in terms:
             summand = without_infinities(term, f"the {self.name}")
+            numbers = filter(is_number, _functions_in(summand))
+            summand = ufl.replace(summand, {each: fd.Constant(float(each)) for each in numbers})
             for function in _functions_in(summand):
                 if function not in self._carried:
                     self._carried[function] = _CarriedFunction(function, self._domain, self._loose)

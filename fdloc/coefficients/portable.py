@@ -43,9 +43,16 @@ def portable(formulas: Sequence[Any], mesh: Any, role: str) -> Portable | None:
     return Portable(terms, mesh)
 
 
+def is_number(function: Any) -> bool:
+    """Whether a function lies in the space "R", which Firedrake offers in place of a `Constant`."""
+    element = function.ufl_element()
+    return isinstance(element, FiniteElement) and element.family() == "Real"
+
+
 def _is_portable(terminal: Any, mesh: Any) -> bool:
     if isinstance(terminal, fd.Function):
-        return terminal.function_space().mesh() is mesh and _is_lagrange(terminal.ufl_element())
+        is_carried = is_number(terminal) or _is_lagrange(terminal.ufl_element())
+        return is_carried and terminal.function_space().mesh() is mesh
     if isinstance(terminal, ufl.SpatialCoordinate):
         return bool(terminal == fd.SpatialCoordinate(mesh))
     return isinstance(terminal, fd.Constant | ufl.classes.ConstantValue | Symbol | _SYNTAX)
@@ -54,7 +61,7 @@ def _is_portable(terminal: Any, mesh: Any) -> bool:
 def _is_lagrange(element: Any) -> bool:
     """Whether an element is made of values at nodes, and holds its functions on refined cells."""
     if isinstance(element, VectorElement | TensorElement):
-        return not element.symmetry() and _is_lagrange(element.sub_elements[0])
+        return _is_lagrange(element.sub_elements[0])
     if isinstance(element, TensorProductElement):
         return all(map(_is_lagrange, element.factor_elements))
     is_plain = isinstance(element, FiniteElement)

@@ -10,6 +10,7 @@ from ufl.algorithms import extract_coefficients
 from fdloc.fem.compilable import without_infinities
 from fdloc.fem.expressions import scalar_of
 from fdloc.fem.hierarchy import node_coordinates
+from fdloc.fem.freezing import is_component, with_own_values
 from fdloc.fem.infinities import with_infinities
 from fdloc.geometry.box import Box
 from fdloc.runtime import backend
@@ -105,9 +106,9 @@ class FineMesh:
         Missing images are added to the dictionary. They stay zero until `fill` is called.
         """
         for function in extract_coefficients(expression):
-            space = function.function_space()
-            if space.mesh() is not self.mesh and function not in images:
-                images[function] = fd.Function(space.reconstruct(mesh=self.mesh))
+            mesh = function.subfunctions[0].function_space().mesh()
+            if mesh is not self.mesh and function not in images:
+                images[function] = fd.Function(self._space_like(function))
         meshes = ufl.domain.extract_domains(expression)
         if not meshes:  # a bare number, of which zero would drop out of a form
             return expression + fd.Constant(0)
@@ -120,4 +121,14 @@ class FineMesh:
             return
         with self._unmoved(), backend.claiming(self.hierarchy[0], self.hierarchy):
             for function, image in images.items():
-                fd.prolong(function, image)
+                source = with_own_values(function) if is_component(function) else function
+                # Firedrake's own way with a mixed function does not find the hierarchy.
+                for part, target in zip(source.subfunctions, image.subfunctions, strict=True):
+                    fd.prolong(part, target)
+
+    def _space_like(self, function: Any) -> Any:
+        """The space on this mesh with the element of a function on a coarser one."""
+        space = function.function_space()
+        if is_component(function):
+            return fd.FunctionSpace(self.mesh, space.ufl_element())
+        return space.reconstruct(mesh=self.mesh)

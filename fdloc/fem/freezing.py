@@ -36,12 +36,28 @@ def frozen_formulas(
     return tuple(partial(_evaluated, each, mesh, copies) for each in expressions)
 
 
+def is_component(function: Any) -> bool:
+    """Whether a function is a view of one component of another, as `vector.sub(0)` is.
+
+    Firedrake cannot copy such a view, and prolongs the wrong entries of it.
+    """
+    return getattr(function.function_space(), "component", None) is not None
+
+
+def with_own_values(component: Any) -> Any:
+    """A copy of a component of a function, in a space of its own. Collective."""
+    space = component.function_space()
+    copy = fd.Function(fd.FunctionSpace(space.mesh(), space.ufl_element()), name=component.name())
+    copy.dat.data[:] = component.dat.data_ro
+    return copy
+
+
 def _copy(given: Any) -> Any:
     if isinstance(given, fd.Constant):
         copy = FrozenConstant(given.dat.data_ro.reshape(given.ufl_shape), given.name)
         copy.original = given  # by which `derivatives` finds the copy of a user's constant
         return copy
-    return given.copy(deepcopy=True)
+    return with_own_values(given) if is_component(given) else given.copy(deepcopy=True)
 
 
 def _evaluated(expression: Any, mesh: Any, copies: Mapping[Any, Any], x: Any) -> Any:
