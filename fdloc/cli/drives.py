@@ -11,7 +11,7 @@ import fdloc
 from fdloc.cli.inputs import PROBLEM_OPTIONS, given, refuse
 from fdloc.coefficients.potential import Potential, as_sum
 from fdloc.geometry.box import Box
-from fdloc.problem.pictures import cell_means
+from fdloc.problem.pictures import lazy_means, overview
 from fdloc.problem.problem import Problem
 from fdloc.runtime import checks
 from fdloc.runtime.parallel import together
@@ -122,7 +122,9 @@ def _number_or_file(text: str, box: Box, interpolation: str | None) -> Any:
 def _usual_strength(arguments: Namespace, problem: Problem, width: float) -> float:
     """The height of a layer that absorbs the packet's wave, or else one of half its width."""
     wave_number = max(float(np.abs(arguments.momentum or 0).max()), 4 * math.pi / width)
-    diffusion = float(cell_means(problem, problem.terms.diffusion).mean())
+    diffusion = problem.terms.diffusion.constant or float(
+        overview(lazy_means(problem, problem.terms.diffusion)).mean()
+    )
     speed = 2 * diffusion * max(problem.anisotropy) * wave_number
     # The integral of the layer's profile along the way in and out
     path = math.sqrt(math.pi) * width / _LAYER_DECAY

@@ -96,6 +96,12 @@ def _add_family(group: Group) -> None:
         help="a speckle's cells, for all axes or for each, in place of --level",
     )
     add(
+        "--lazy",
+        action="store_true",
+        default=None,
+        help="draw the potential, or read its .npy or HDF5 file, in parts and never hold it whole",
+    )
+    add(
         "--smooth",
         action="store_true",
         default=None,

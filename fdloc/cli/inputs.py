@@ -114,7 +114,8 @@ def _refuse_stretching(arguments: Namespace, files: dict[str, Contents], box: Bo
         box = spanned_box(first, path, _interpolation(arguments, name), asked)
     elif getattr(arguments, "file", None) is not None and _place(arguments):
         # --lengths and --origin move all files alike, so their own coordinates must agree.
-        contents = read_contents(arguments.file, **_file_options(arguments))
+        options = _file_options(arguments) | given(arguments, "lazy")
+        contents = read_contents(arguments.file, **options)
         box = spanned_box(contents, arguments.file, arguments.interpolation, box)
     for name, contents in files.items():
         path = getattr(arguments, name)
@@ -140,7 +141,7 @@ def potential_of(arguments: Namespace, seed: int | None = None) -> Potential | P
     else:
         reason = "is for built-in potentials; scale a file with --range or --scale"
         refuse(arguments, _DRAW_OPTIONS, reason)
-        options = _file_options(arguments) | _place(arguments)
+        options = _file_options(arguments) | _place(arguments) | given(arguments, "lazy")
         potential = fdloc.read_potential(arguments.file, **options)
     if getattr(arguments, "range", None):
         potential = potential.scaled(*arguments.range)
@@ -158,7 +159,7 @@ def _drawn(arguments: Namespace, seed: int | None) -> Potential | PotentialSum:
     if family in ("quasiperiodic", "bumps"):
         refuse(arguments, ("range",), "needs cell values; give a formula --alpha and --beta")
 
-    options = given(arguments, *_FAMILY_OPTIONS)
+    options = given(arguments, *_FAMILY_OPTIONS, "lazy")
     options |= _per_axis(arguments, "lengths", "origin", "correlation_length", "cells")
     if family == "periodic" and "period" in options:
         if not options["period"].is_integer():

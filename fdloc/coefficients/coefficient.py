@@ -1,5 +1,6 @@
 """A scalar coefficient as a user gave it, checked and placed on a domain."""
 
+import math
 import numbers
 import os
 from collections.abc import Callable, Collection, Mapping
@@ -8,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fdloc.coefficients.on_box import BoxCoefficient
+from fdloc.coefficients.lazy.array import SMALL, LazyArray, is_large
+from fdloc.coefficients.lazy.speckle import SpeckleTable
+from fdloc.coefficients.on_box import BoxCoefficient, highest, lowest
 from fdloc.coefficients.potential import (
     Potential,
     PotentialSum,
@@ -54,7 +57,7 @@ def placed(
         _check_cover(name, each.cells, domain, on_box)
         if name in positive:
             _check_positive(name, each.cells, bool(each.formulas))
-        elif name != "potential" and each.cells.values.max() == np.inf:
+        elif name != "potential" and highest(each.cells.held) == np.inf:
             raise ValueError(f"the {name} must be finite; only the potential can have hard walls")
     return sums, domain
 
@@ -108,6 +111,14 @@ def _check_cover(name: str, cells: Potential, domain: Box, on_box: bool) -> None
 
 def _check_positive(name: str, cells: Potential, has_formula: bool) -> None:
     """Refuse cell values of a or ρ that are infinite, or not positive."""
+    if is_large(cells.held):
+        least = cells.held.min()
+        most = highest(cells.held)
+        if most == np.inf or (least <= 0 and not has_formula):
+            raise ValueError(
+                f"the {name} must be positive and finite, got values from {least:g} to {most:g}"
+            )
+        return
     values = cells.values
     bad = values == np.inf
     if not has_formula:  # or else only the sum must be positive, which a solve finds out
@@ -145,7 +156,7 @@ class Coefficient:
             nothing = np.broadcast_to(0.0, self.box.cells)
             self.cells = nothing if cells is None else values_on(cells, self.box)
         self.constant: float | None = None
-        if cells is not None and cells.values.size == 1 and not self.formulas:
+        if cells is not None and cells.held.size == 1 and not self.formulas:
             self.constant = cells.values.item()
         self.stored = next((f for f in self.formulas if isinstance(f, StoredFormula)), None)
 
@@ -158,6 +169,13 @@ class Coefficient:
             *(each.potential for each in self.given.tabulated),
         ]
         return next((each.source for each in origins if each is not None and each.source), {})
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the coefficient lies on a box, and has a summand that is not held."""
+        potentials = [self.given.cells, *(each.potential for each in self.given.tabulated)]
+        lazy = any(isinstance(each.held, LazyArray) for each in potentials if each is not None)
+        return lazy and self.box is not None
 
     @property
     def expressions(self) -> "Summands":
@@ -215,8 +233,25 @@ class Coefficient:
         if not self.formulas:
             result = BoxCoefficient(self.cells, domain.refinements)
             if walls:
-                result.close(walls(float(self.cells.min())))
+                result.close(walls(lowest(self.cells)))
             return result
-        from fdloc.coefficients.formulas.coefficient import formula_coefficient
+        from fdloc.coefficients.formulas.coefficient import NEGLIGIBLE, formula_coefficient
+        from fdloc.coefficients.formulas.lazy_coefficient import LazyFormulaCoefficient
 
-        return formula_coefficient(self.cells, self.expressions, domain, walls, kinetic, anisotropy)
+        if walls is None or not self.is_lazy or self.cells.size <= SMALL:
+            cells = np.asarray(self.cells)
+            return formula_coefficient(cells, self.expressions, domain, walls, kinetic, anisotropy)
+        formula = self.expressions.now(domain.element, NEGLIGIBLE * (kinetic or 0.0))
+        if formula is None:
+            return None
+        floor = self._floor_of_a_speckle()
+        return LazyFormulaCoefficient(
+            self.cells, formula, domain.refinements, domain.comm, walls, floor
+        )
+
+    def _floor_of_a_speckle(self) -> float | None:
+        """A sharp lower bound if the coefficient is just one repulsive lazy speckle."""
+        if self.given.cells is not None or self.given.symbolic or len(self.formulas) > 1:
+            return None
+        table = self.given.samples[0].table
+        return table.floor if isinstance(table, SpeckleTable) and table.floor > -math.inf else None

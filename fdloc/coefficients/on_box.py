@@ -3,11 +3,14 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
+from fdloc.coefficients.lazy.array import Bounds, LazyArray, is_large
+from fdloc.coefficients.lazy.derived import Mapped
+from fdloc.coefficients.lazy.inspection import lazy_roughness, least_from
 from fdloc.coefficients.ranges import Range
 from fdloc.coefficients.roughness import Roughness, face_jumps, has_corners
 from fdloc.geometry.windows import Window, cut
@@ -36,11 +39,27 @@ class Detail(NamedTuple):
 
 def is_constant(values: Array) -> bool:
     """Whether an array is one number that has been broadcast."""
+    if isinstance(values, LazyArray):
+        return False
     return values.size == 1 or not any(values.strides)
+
+
+def lowest(values: Array) -> float:
+    """The least entry of an array that may be broadcast, or a sharp bound for a lazy one."""
+    return float(values.flat[0] if is_constant(values) else values.min())
+
+
+def highest(values: Array) -> float:
+    """The largest entry of an array that may be broadcast, or any upper bound for a lazy one."""
+    if isinstance(values, LazyArray):
+        return values.bounds.high
+    return float(values.flat[0] if is_constant(values) else values.max())
 
 
 def thinned(values: Array) -> Array:
     """Up to some 60,000 of an array's entries, from all over the array."""
+    if isinstance(values, LazyArray):
+        return values.sample
     if is_constant(values):
         return values.flat[:1]
     stride = 1 + 2 * (values.size // 60_000)  # odd, or it would hit few columns of most grids
@@ -60,7 +79,8 @@ class BoxCoefficient:
     Attributes
     ----------
     cells
-        The part that is constant on each ε-cell. On a hard wall it is any modest number.
+        The part that is constant on each ε-cell. On a hard wall it is any modest number. This and
+        the other arrays over all cells may be `LazyArray`s.
     constant
         The coefficient's value if that is a single number, and otherwise None.
     wall, softest_wall
@@ -68,7 +88,8 @@ class BoxCoefficient:
     lower, upper
         Bounds on each ε-cell. A potential keeps no upper ones.
     exact
-        A mask of the cells where the lower bound is attained, or True for all cells.
+        A mask of the cells where the lower bound is attained, True for all cells, or the index of
+        one cell.
     typical
         About the mean on each ε-cell. Only guesses may rest on it.
     refinements, comm
@@ -81,7 +102,7 @@ class BoxCoefficient:
     def __init__(self, cells: Array, refinements: int) -> None:
         self.cells = self.lower = self.upper = self.typical = cells
         self.constant = float(cells.flat[0]) if is_constant(cells) else None
-        self.exact: Array | bool = True
+        self.exact: Array | bool | tuple[int, ...] = True
         self.wall = self.softest_wall = math.inf
         self.refinements = refinements
         self._walls: Array | None = None
@@ -97,13 +118,29 @@ class BoxCoefficient:
     def close(self, wall: float) -> None:
         """Make hard walls of the cell values from a height up."""
         self.wall = wall
-        if self.cells.max() < wall:
+        if highest(self.cells) < wall:
+            return
+        if isinstance(self.cells, LazyArray):
+            self._close_lazily(self.cells)
             return
         self._walls = self.cells >= wall
         self.softest_wall = float(self.cells[self._walls].min())
         # All nodes of a wall are constrained, so a value that cannot overflow may stand in.
         least = self.cells.min()
         self.cells = np.where(self._walls, least if least < wall else 0, self.cells)
+
+    def _close_lazily(self, cells: LazyArray) -> None:
+        wall = self.wall
+        least = cells.min()
+        stand_in = least if least < wall else 0.0
+        walls: Any = Mapped(lambda values: values >= wall, (cells,), dtype=np.dtype(bool))
+        known = Bounds(stand_in, sharp_low=True)
+        opened: Any = Mapped(
+            lambda values: np.where(values < wall, values, stand_in), (cells,), known
+        )
+        self.softest_wall = least_from(cells, wall)
+        self._walls = walls
+        self.cells = opened
 
     def softest_wall_below(self, limit: float) -> float:
         """The lowest value that counts as a hard wall. Above `limit`, any such value may do."""
@@ -136,7 +173,7 @@ class BoxCoefficient:
         """
         return None
 
-    def point_values(self, splits: int) -> Array:
+    def point_values(self, splits: int) -> Any:
         """Lower bounds on halved cells, but with smooth samples taken at the cells' middles."""
         return subdivided(self.lower, splits)
 
@@ -146,6 +183,10 @@ class BoxCoefficient:
 
     def roughness(self, reached: float, gentle: float) -> Roughness:
         """The roughness of the values below `reached`. A range up to `gentle` is a single jump."""
+        if is_constant(self.lower):
+            return Roughness(lowest(self.lower), np.zeros(1))
+        if is_large(self.lower):
+            return lazy_roughness(self.lower, reached, gentle)
         floor = float(self.lower.min())
         rise = float(self.lower.max()) - floor
         if rise <= gentle:

@@ -37,7 +37,7 @@ def may_be_smooth(coefficient: Coefficient) -> bool:
     if not is_pointwise(coefficient):
         return False
     cells = coefficient.given.cells
-    if cells is not None and not cells.values.min() == cells.values.max() < math.inf:
+    if cells is not None and not cells.held.min() == cells.held.max() < math.inf:
         return False
     groups = coefficient.expressions.groups() if coefficient.formulas else []
     if not all(np.isfinite(each.parameters).all() for each in groups):
@@ -86,9 +86,9 @@ class OnGrid:
         self._of_cells: Any = 0.0
         cells = coefficient.given.cells
         if cells is not None:
-            self._of_cells = float(cells.values.flat[0])
-            if cells.values.min() < cells.values.max():
-                self._of_cells = cells.values[np.ix_(*_cell_numbers(cells.box, axes))]
+            self._of_cells = float(cells.held.min())
+            if cells.held.min() < cells.held.max():
+                self._of_cells = cells.held[np.ix_(*_cell_numbers(cells.box, axes))]
         self._groups: dict[Program, _Repeated] = {}
 
     def values(self) -> Array:

@@ -9,8 +9,11 @@ from typing import Any, overload
 
 import numpy as np
 
+from fdloc.coefficients.lazy.array import LazyArray
+from fdloc.coefficients.lazy.derived import Stretched
 from fdloc.coefficients.tables.table import Table
 from fdloc.geometry.box import Box
+from fdloc.geometry.windows import Window, cut
 from fdloc.runtime import checks, memory
 from fdloc.runtime.arrays import Array
 
@@ -106,6 +109,30 @@ class Potential:
         cells = values.shape if interpolation == "fourier" else [n - 1 for n in values.shape]
         return SampledPotential(values, Box(cells, lengths, origin), interpolation)
 
+    @property
+    def held(self) -> Any:
+        """For fdloc's own use: `values`, or for a lazy potential the array that stands for them."""
+        return self.values
+
+    def part(self, slices: Any) -> "Potential":
+        """The potential on a block of its ε-cells, which stays where it lies in the box.
+
+        Parameters
+        ----------
+        slices
+            A slice for each axis, as they would index an array over the cells. Axes that are left
+            out at the end stay whole.
+
+        Examples
+        --------
+        >>> Potential([0, 1, 2, 3], lengths=8).part(slice(1, 3))
+        Potential(1 to 2 on Box(cells=(2,), lengths=(4.0,), origin=(2.0,)))
+        """
+        window = _window_of(slices, self.box)
+        result = self._on_cells(window, _box_of(window, self.box))
+        result.source = {"of": self.source, "part": [[own.start, own.stop] for own in window]}
+        return result
+
     def __repr__(self) -> str:
         return f"Potential({self.values.min():g} to {self.values.max():g} on {self.box})"
 
@@ -118,9 +145,7 @@ class Potential:
             return as_sum(self) + other
         if not isinstance(other, Potential):
             other = Potential(other, *self._place(np.ndim(other)))
-        # The coarsest grid that divides the cells of both
-        cells = [math.lcm(*pair) for pair in zip(self.box.cells, other.box.cells, strict=False)]
-        common = Box(cells, *self._place(other.box.dim))
+        common = self._common_box(other)
         return self._derived(
             values_on(self, common) + values_on(other, common), {"sum": [self.source, other.source]}
         )
@@ -172,6 +197,15 @@ class Potential:
         result.source = source
         return result
 
+    def _on_cells(self, window: Window, box: Box) -> "Potential":
+        """The potential on a window of its cells, which make up `box`."""
+        return Potential(cut(self.held, window), box.lengths, box.origin)
+
+    def _common_box(self, other: "Potential") -> Box:
+        """The coarsest grid that divides the cells of both potentials."""
+        cells = [math.lcm(*pair) for pair in zip(self.box.cells, other.box.cells, strict=False)]
+        return Box(cells, *self._place(other.box.dim))
+
     def _place(self, dim: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The lengths and the origin for a summand, which must have this potential's dimension."""
         if dim != self.box.dim:
@@ -213,9 +247,47 @@ class SampledPotential(Potential):
         return f"Potential({repr(self.table)[1:-1]} {span} on {self.box})"
 
     def _derived(self, values: Array, source: Mapping[str, Any]) -> "SampledPotential":
-        result = SampledPotential(values, self.box, self.interpolation, self.coordinates)
+        result = SampledPotential(values, self.table.box, self.interpolation, self.coordinates)
+        result.box = self.box
         result.source = source
         return result
+
+    def _on_cells(self, window: Window, box: Box) -> Potential:
+        # The interpolant depends on the samples outside too, so a part keeps them all.
+        result = copy.copy(self)
+        result.box = box
+        return result
+
+
+def _window_of(slices: Any, box: Box) -> Window:
+    """The cells of a box that a user's slices select."""
+    given = tuple(slices) if isinstance(slices, tuple | list) else (slices,)
+    example = "such as numpy.s_[10:20, 30:40]"
+    if not all(isinstance(each, slice) for each in given):
+        raise TypeError(f"slices must be a slice for each axis, {example}, got {slices!r}")
+    if len(given) > box.dim:
+        raise ValueError(f"slices must have at most {box.dim} entries, got {slices!r}")
+    given += (slice(None),) * (box.dim - len(given))
+    try:
+        window = tuple(range(n)[each] for each, n in zip(given, box.cells, strict=True))
+    except TypeError:
+        raise TypeError(f"slices must count cells in whole numbers, got {slices!r}") from None
+    if any(not own or own.step != 1 for own in window):
+        raise ValueError(
+            f"slices must each select some of the {box.cells} cells, with a step of 1, "
+            f"got {slices!r}"
+        )
+    return window
+
+
+def _box_of(window: Window, box: Box) -> Box:
+    """The box that some cells of a box make up."""
+    lengths = []
+    origin = []
+    for own, n, length, start in zip(window, box.cells, box.lengths, box.origin, strict=True):
+        lengths.append(length * (len(own) / n))
+        origin.append(start + length * (own.start / n))
+    return Box([len(own) for own in window], lengths, origin)
 
 
 def _samples(given: Any, interpolation: str) -> Array:
@@ -257,14 +329,17 @@ def values_at(potential: Potential, points: Array) -> Array:
     # A point on a face between two cells belongs to the upper one, whatever the rounding.
     places = (points - box.origin) / box.spacing + 1e-9
     numbers = places.astype(int).clip(0, np.subtract(box.cells, 1))
-    return potential.values[tuple(np.moveaxis(numbers, -1, 0))]
+    return np.asarray(potential.held[tuple(np.moveaxis(numbers, -1, 0))])
 
 
-def values_on(potential: Potential, box: Box, name: str = "potential") -> Array:
-    """The values on the cells of a box that covers the same region and divides the potential's."""
+def values_on(potential: Potential, box: Box, name: str = "potential") -> Any:
+    """The values on the cells of a box that covers the same region and divides the potential's.
+
+    They are lazy if the potential is.
+    """
     own = potential.box
     if box == own:
-        return potential.values
+        return potential.held
     slack = 1e-12 * max(own.lengths)
     if box.dim != own.dim or not np.allclose(
         box.lengths + box.origin, own.lengths + own.origin, rtol=1e-12, atol=slack
@@ -276,8 +351,10 @@ def values_on(potential: Potential, box: Box, name: str = "potential") -> Array:
         raise ValueError(
             f"the cells {box.cells} must be multiples of the {name}'s, whose shape is {own.cells}"
         )
-    if potential.values.size == 1:
+    if potential.held.size == 1:
         return np.broadcast_to(potential.values, box.cells)
+    if isinstance(potential.held, LazyArray):
+        return potential.held if box.cells == own.cells else Stretched(potential.held, box.cells)
     memory.require(24 * math.prod(box.cells), f"a potential of shape {box.cells}")
     values = potential.values
     for axis, (n, m) in enumerate(zip(box.cells, own.cells, strict=True)):
@@ -307,7 +384,8 @@ class Tabulated:
         old = self.potential
         if not isinstance(old, SampledPotential):
             return Tabulated(old, Table(values, old.box, "steps"), self.factor)
-        new = SampledPotential(values, old.box, old.interpolation, old.coordinates)
+        new = SampledPotential(values, old.table.box, old.interpolation, old.coordinates)
+        new.box = old.box
         new.source = old.source
         return Tabulated(new, new.table, self.factor)
 
@@ -421,6 +499,20 @@ class PotentialSum:
     def box(self) -> Box | None:
         """The box that a problem with this coefficient takes by default, if there is one."""
         return default_box([self])
+
+    def part(self, slices: Any) -> "PotentialSum":
+        """The sum on a block of the ε-cells of `box`. See `Potential.part`."""
+        whole = self.box
+        if whole is None:
+            raise ValueError("a sum of formulas has no cells to take a part of")
+        window = _window_of(slices, whole)
+        box = _box_of(window, whole)
+        cells = self.cells
+        if cells is not None and cells.box.cells == whole.cells:
+            return PotentialSum(cells.part(slices), self.formulas)
+        # The first cell values set the box, so the part needs some even if the sum has none.
+        values = np.zeros(box.cells) if cells is None else cut(values_on(cells, whole), window)
+        return PotentialSum(Potential(values, box.lengths, box.origin), self.formulas)
 
     def __add__(self, other: Any) -> "PotentialSum":
         if isinstance(other, PotentialSum | SampledPotential):

@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc.coefficients.coefficient import Coefficient
+from fdloc.coefficients.lazy.derived import Stretched
 from fdloc.coefficients.potential import Potential, PotentialSum, StoredFormula
 from fdloc.fields.grid import GridFields
 from fdloc.fields.mesh import MeshFields, restored_coarse_mesh
@@ -21,7 +22,7 @@ from fdloc.geometry.box import Box
 from fdloc.io.stored_fields import gathered, read_parts, read_patches
 from fdloc.io.stored_samples import read_summands, write_samples
 from fdloc.linalg.history import DescentStep, Step
-from fdloc.problem.pictures import cell_means, form_text, formula_text
+from fdloc.problem.pictures import form_text, formula_text, lazy_means, overview
 from fdloc.problem.problem import Problem
 from fdloc.problem.terms import KINDS
 from fdloc.problem.terms.user import StoredForm
@@ -50,6 +51,14 @@ class _Picture(NamedTuple):
     formula: str | None
 
 
+def _picture(problem: Problem, coefficient: Coefficient) -> _Picture:
+    """A lazy coefficient has its recipe and no means, or a thinned picture if it has a formula."""
+    formula = formula_text(problem, coefficient)
+    if coefficient.is_lazy and formula is None:
+        return _Picture(coefficient, np.zeros(0), None)
+    return _Picture(coefficient, overview(lazy_means(problem, coefficient)), formula)
+
+
 def _json(value: Any) -> str:
     return json.dumps(value, default=lambda number: number.item())
 
@@ -70,7 +79,7 @@ def save(path: PathLike, problem: Problem, fields: Fields, numbers: Mapping[str,
     comm = problem.domain.comm
     target = on_first_rank(comm, lambda: writable(path))
     pictures = [
-        _Picture(each, cell_means(problem, each), formula_text(problem, each))
+        _picture(problem, each)
         for each in problem.terms.coefficients
         if each.name not in ("diffusion", "weight") or each.constant != 1
     ]
@@ -223,7 +232,8 @@ def _read_problem(group: h5py.Group) -> dict[str, Any]:
         source = json.loads(group[name].attrs["source"])
         summands = read_summands(group, name)
         if _formula_key(name) in group:
-            stored = StoredFormula(group[_formula_key(name)].asstr()[()], values, box, source)
+            picture: Any = values if values.shape == box.cells else Stretched(values, box.cells)
+            stored = StoredFormula(group[_formula_key(name)].asstr()[()], picture, box, source)
             return sum(summands, PotentialSum(None, (stored,))) if summands else stored
         if summands:
             return sum(summands[1:], summands[0])

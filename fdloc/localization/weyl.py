@@ -9,6 +9,7 @@ import math
 import numpy as np
 from mpi4py import MPI
 
+from fdloc.coefficients.lazy.array import is_large, tile_shape
 from fdloc.geometry.windows import Window, cut, tiled
 from fdloc.linalg.counts import Counts
 from fdloc.linalg.factor import definite, inertia
@@ -33,7 +34,13 @@ def estimated_count(subdomain: Subdomain, energy: float, comm: MPI.Comm) -> int:
     box = subdomain.as_box
     layers = max(_STRIP // math.prod(box.shape[1:]), 1)
     strips = tiled(box.window, (layers, *box.shape[1:]))
-    strip_shares = np.array([_shares(box, strip, energy).sum() for strip in strips])
+    if is_large(box.medium.lower):  # which may be dear to work out in thin strips
+        strips = tiled(box.window, tile_shape(box.shape))
+
+    def share_of(strip: Window) -> float:
+        return float(_shares(box, strip, energy).sum())
+
+    strip_shares = np.array(shared_map(comm, share_of, strips, [1] * len(strips)))
     windows = comm.bcast(_samples(box, energy, strips, strip_shares))
     if not windows:
         return 0

@@ -9,12 +9,13 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize, to_rgb
 
+from fdloc.coefficients.lazy.array import is_large, thinned_grid
 from fdloc.geometry.box import Box
 from fdloc.geometry.windows import Window, cut
 from fdloc.plotting.canvas import WALL_COLOUR, aspect, colour_bar
 from fdloc.plotting.options import AXIS_NAMES, Plane, Unit, Units
 from fdloc.plotting.places import strides
-from fdloc.problem.pictures import cell_means
+from fdloc.problem.pictures import lazy_means
 from fdloc.problem.problem import Problem
 from fdloc.runtime.arrays import Array
 
@@ -31,10 +32,12 @@ _BENEATH_STATES = 0.75  # the share of the greys in a close-up, where dark ones 
 class _Shown:
     """The coefficient that is drawn: V, or ρ or a if V is constant.
 
-    Its cells count as walls if they lie more than `WALL` times `height` above the lowest.
+    Its cells count as walls if they lie more than `WALL` times `height` above the lowest. The
+    `values` may be lazy, and the `sample` is then a part of them, and otherwise all.
     """
 
-    values: Array
+    values: Any
+    sample: Array
     name: str
     symbol: str
     unit: Unit
@@ -71,7 +74,7 @@ class Backdrop:
         self.units = units
         self._tiling = problem.domain.tiling
         self._shown = _shown_coefficient(problem, energy, units)
-        values = self._shown.values
+        values = self._shown.sample
         low = float(np.min(values, initial=np.inf, where=np.isfinite(values)))
         if low == np.inf:
             low = energy
@@ -134,7 +137,7 @@ class Backdrop:
 
     def _scale_on(self, plane: Plane) -> _Scale:
         """In 3D each cut has its own scale, as it may hold little of the whole box's range."""
-        if self.grid.dim < 3:
+        if self.grid.dim < 3 or is_large(self._shown.values):
             return self._scale
         return self._scale_of(self._layer(plane)) or self._scale
 
@@ -168,14 +171,26 @@ class Backdrop:
             range(window[axis].start // per_cell, math.ceil(window[axis].stop / per_cell))
             for axis in shown_axes
         )
-        values = cut(self._layer(plane), cells)
+        values = self._values_on(cells, plane)
         steps = strides(values.shape, _MOST_STEPS if tiling.dim == 1 else _MOST_PIXELS)
         edges = []
-        for axis, own, step in zip(shown_axes, cells, steps, strict=True):
-            nodes = np.array([*own[::step], own.stop])
+        for axis, own, step, count in zip(shown_axes, cells, steps, values.shape, strict=True):
+            nodes = own.start + np.array([*range(0, count, step), count]) * (len(own) / count)
             coordinates = tiling.origin[axis] + tiling.spacing[axis] * nodes
             edges.append(self.units.length.factor * coordinates)
         return values, edges, steps
+
+    def _values_on(self, cells: Window, plane: Plane) -> Array:
+        """The values on some cells of a plane. Lazy ones are thinned to the pixels of a picture."""
+        values = self._shown.values
+        if not is_large(values):
+            return cut(self._layer(plane), cells)
+        lines = thinned_grid(cells, _MOST_PIXELS)
+        shape = [len(line) for line in lines]
+        if self.grid.dim == 3:
+            lines.insert(plane.normal, np.array([plane.layer(self._tiling)[0]]))
+        inside = (line % n for line, n in zip(lines, values.shape, strict=True))
+        return np.asarray(values[np.ix_(*inside)].reshape(shape))
 
     def _frame(self, axes: Any, window: Window, plane: Plane) -> None:
         """Limit the axes to a window, and label them."""
@@ -244,14 +259,21 @@ class Backdrop:
 def _shown_coefficient(problem: Problem, energy: float, units: Units) -> _Shown:
     """The first of V, ρ and a that varies, or else V. Collective."""
     terms = problem.terms
-    potential = cell_means(problem)
+
+    def means(term: Any) -> tuple[Any, Array]:
+        values = lazy_means(problem, term)
+        if is_large(values):
+            return values, values.sample.reshape(-1, *[1] * (problem.dim - 1))
+        return np.asarray(values), np.asarray(values)
+
+    lazy_potential, potential = means(terms.potential)
     if np.nanmin(potential) == np.nanmax(potential):
         for term, symbol in ((terms.weight, r"$\rho$"), (terms.diffusion, "$a$")):
             if not term.constant:
-                values = cell_means(problem, term)
-                return _Shown(values, term.name, symbol, Unit(), float(np.nanmax(values)))
-    weight = terms.weight.constant or float(np.nanmax(cell_means(problem, terms.weight)))
-    diffusion = terms.diffusion.constant or float(np.nanmin(cell_means(problem, terms.diffusion)))
+                values, sample = means(term)
+                return _Shown(values, sample, term.name, symbol, Unit(), float(np.nanmax(sample)))
+    weight = terms.weight.constant or float(np.nanmax(means(terms.weight)[1]))
+    diffusion = terms.diffusion.constant or float(np.nanmin(means(terms.diffusion)[1]))
     reach = energy * weight  # a state enters no cell where V is much larger than λρ
     low = float(np.min(potential, initial=reach, where=potential > -np.inf))
     # A constant state has no kinetic energy. The box's own energy a/L² then sets the scale.
@@ -259,4 +281,4 @@ def _shown_coefficient(problem: Problem, energy: float, units: Units) -> _Shown:
     height = max(reach - low, diffusion / max(problem.domain.tiling.lengths) ** 2)
     if terms.further:  # a further term may pull the states into any cell
         height = max(height, float(np.max(potential, initial=low, where=potential < np.inf)) - low)
-    return _Shown(potential, "potential", "$V$", units.energy, height)
+    return _Shown(lazy_potential, potential, "potential", "$V$", units.energy, height)

@@ -3,12 +3,14 @@
 import copy
 import zlib
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from mpi4py import MPI
 
-from fdloc.coefficients.potential import PotentialSum, Tabulated
+from fdloc.coefficients.lazy.recipes import ingredients
+from fdloc.coefficients.lazy_potential import LazyPotential, LazySpeckle, with_recipe
+from fdloc.coefficients.potential import Potential, PotentialSum, Tabulated
 from fdloc.runtime.parallel import agreed
 
 _DIFFERENT = (
@@ -30,12 +32,19 @@ def agreed_coefficients(
     """
     if comm.size == 1:
         return sums
-    tables = {name: each.cells for name, each in sums.items() if each.cells is not None}
+    sums = _with_agreed_recipes(comm, sums)
+    cell_values = {name: each.cells for name, each in sums.items()}
+    tables = {name: cells for name, cells in cell_values.items() if _is_held(cells)}
     boxes = tuple((name, table.box) for name, table in tables.items())
     digests: tuple[Hashable, ...] = tuple(
         zlib.crc32(table.values.data) for table in tables.values()
     )
-    sampled = [(name, each.table) for name, one in sums.items() for each in one.tabulated]
+    sampled = [
+        (name, each.table)
+        for name, one in sums.items()
+        for each in one.tabulated
+        if _is_held(each.potential)
+    ]
     layouts = tuple(
         (name, table.box, repr(table), not table.coordinates) for name, table in sampled
     )
@@ -66,9 +75,60 @@ def agreed_coefficients(
     return result
 
 
+def _is_held(potential: Potential | None) -> TypeGuard[Potential]:
+    return potential is not None and not isinstance(potential, LazyPotential)
+
+
+def _recipe(potential: Any) -> Any:
+    """The lazy array or table of a lazy potential, and None for any other."""
+    if not isinstance(potential, LazyPotential):
+        return None
+    return potential.table if isinstance(potential, LazySpeckle) else potential.held
+
+
+def _with_agreed_recipes(
+    comm: MPI.Comm, sums: Mapping[str, PotentialSum]
+) -> Mapping[str, PotentialSum]:
+    """The coefficients with the first rank's lazy potentials, if the recipes differ by rounding."""
+    potentials = [
+        potential
+        for one in sums.values()
+        for potential in (one.cells, *(each.potential for each in one.tabulated))
+        if isinstance(potential, LazyPotential)
+    ]
+    entries = ingredients([(each.box, _recipe(each)) for each in potentials])
+    exact = [None if isinstance(each, float) else each for each in entries]
+    numbers = [each for each in entries if isinstance(each, float)]
+    everywhere = comm.allgather((exact, numbers))
+    if any(other != exact for other, _ in everywhere):
+        raise ValueError(_DIFFERENT)
+    if any(other != numbers for _, other in everywhere):
+        if agreed(comm, np.array(numbers), 0) is None:
+            raise ValueError(_DIFFERENT)
+        sums = {name: _with_first_recipes(comm, each) for name, each in sums.items()}
+    for each in sums.values():
+        lazy = None if each.cells is None else _recipe(each.cells)
+        if lazy is not None and not lazy.bounds.sharp_low:
+            lazy.extremes(comm)  # which each rank would else find alone
+    return sums
+
+
+def _with_first_recipes(comm: MPI.Comm, given: PotentialSum) -> PotentialSum:
+    """A sum whose lazy summands are those of the first rank."""
+    cells = given.cells
+    if isinstance(cells, LazyPotential):
+        cells = with_recipe(cells, comm.bcast(cells.held))
+    formulas = list(given.formulas)
+    for k, each in enumerate(formulas):
+        if isinstance(each, Tabulated) and isinstance(each.potential, LazySpeckle):
+            table = comm.bcast(each.table)
+            formulas[k] = Tabulated(with_recipe(each.potential, table), table, each.factor)
+    return PotentialSum(cells, tuple(formulas))
+
+
 def _agreed_summand(comm: MPI.Comm, summand: Any) -> Any:
     """A summand with the first rank's table, if it reads one."""
-    if not isinstance(summand, Tabulated):
+    if not isinstance(summand, Tabulated) or not _is_held(summand.potential):
         return summand
     table = summand.table
     for nodes in table.coordinates or ():
@@ -87,4 +147,4 @@ def _small_potential(potential: PotentialSum, diffusion: PotentialSum, factor: f
     if diffusion.cells is None or diffusion.formulas:
         sizes = np.abs(potential.cells.values)
         return float(np.quantile(np.where(sizes < np.inf, sizes, 0), 0.25))
-    return factor * float(diffusion.cells.values.min()) / min(potential.cells.box.spacing) ** 2
+    return factor * float(diffusion.cells.held.min()) / min(potential.cells.box.spacing) ** 2

@@ -7,11 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from fdloc.coefficients.lazy import draws
+from fdloc.coefficients.lazy.derived import Affine
+from fdloc.coefficients.lazy.speckle import Speckle, SpeckleTable, SpeckleValues
+from fdloc.coefficients.lazy_potential import LazyPotential, LazySpeckle
 from fdloc.coefficients.potential import Potential, PotentialSum, SampledPotential
 from fdloc.geometry.box import Box
 from fdloc.problem.speckle_field import SpeckleField, draw_field
 from fdloc.runtime import checks, memory
 from fdloc.runtime.arrays import Array
+
+_MOST_LAZY_LEVELS = 40  # along all axes together: a solve lists the tiles, of 2**16 cells each
 
 
 class _Draw:
@@ -30,21 +36,31 @@ class _Draw:
         beta: float | None,
         lengths: Any,
         origin: Any,
+        lazy: Any,
         cells: Any = None,
     ) -> None:
         dim = checks.integer("dim", dim, 1, 3)
+        if not isinstance(lazy, bool | np.bool_):
+            raise TypeError(f"lazy must be True or False, got {lazy!r}")
         if cells is None:
             levels = [checks.integer("level", each) for each in _per_axis("level", level, dim)]
             count = 2.0 ** min(sum(levels), 200)  # capped, so that an absurd level cannot overflow
-            memory.require(20 * count, f"a {dim}D potential of level {level}")
+            if not lazy:
+                advice = "use fewer cells, or lazy=True (--lazy) to draw them where they are needed"
+                memory.require(20 * count, f"a {dim}D potential of level {level}", advice)
+            elif sum(levels) > _MOST_LAZY_LEVELS:
+                raise ValueError(
+                    f"level must give a lazy potential at most 2**{_MOST_LAZY_LEVELS} cells, "
+                    f"got {level} in {dim}D"
+                )
             cells = [2**each for each in levels]
         self.box = Box(_per_axis("cells", cells, dim), lengths, origin)
         self.epsilon = min(self.box.spacing)
         self.alpha = checks.real("alpha", alpha)
         self.beta = checks.real("beta", 5 / self.epsilon**2 if beta is None else beta)
-        seed = checks.integer("seed", seed)
-        self.random = np.random.default_rng(seed)
-        self._source = {"seed": seed, "alpha": self.alpha, "beta": self.beta}
+        self.seed = checks.integer("seed", seed)
+        self.random = np.random.default_rng(self.seed)
+        self._source = {"seed": self.seed, "alpha": self.alpha, "beta": self.beta}
 
     @property
     def range(self) -> tuple[float, float]:
@@ -66,6 +82,11 @@ class _Draw:
         result.source = self.source(family, **more)
         return result
 
+    def lazily(self, kind: type[draws.Family], **more: Any) -> Potential:
+        """The lazy potential of a family with independent cells."""
+        values = kind(self.box.cells, self.seed, *self.range, **more)
+        return LazyPotential(values, self.box, self.source(kind.__name__.lower(), **more))
+
     def source(self, family: str, **more: Any) -> dict[str, Any]:
         """The record of the arguments that made a potential."""
         return {"family": family, **self._source, **more}
@@ -85,9 +106,12 @@ def uniform(
     beta: float | None = None,
     lengths: Any = None,
     origin: Any = None,
+    lazy: bool = False,
 ) -> Potential:
     """Independent cell values, uniform on [α, β]: the paper's "fully random" potential."""
-    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin, lazy)
+    if lazy:
+        return draw.lazily(draws.Uniform)
     return draw.potential("uniform", draw.random.uniform(*draw.range, draw.box.cells))
 
 
@@ -100,9 +124,12 @@ def checkerboard(
     beta: float | None = None,
     lengths: Any = None,
     origin: Any = None,
+    lazy: bool = False,
 ) -> Potential:
     """Independent cell values, α or β with equal probability."""
-    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin, lazy)
+    if lazy:
+        return draw.lazily(draws.Checkerboard)
     return draw.potential("checkerboard", draw.two_valued(draw.random.random(draw.box.cells) < 0.5))
 
 
@@ -115,9 +142,12 @@ def tensorized(
     beta: float | None = None,
     lengths: Any = None,
     origin: Any = None,
+    lazy: bool = False,
 ) -> Potential:
     """α where a 1D checkerboard along every axis is α, and β elsewhere: valleys are boxes."""
-    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin, lazy)
+    if lazy:
+        return draw.lazily(draws.Tensorized)
     low = reduce(np.logical_and.outer, [draw.random.random(n) < 0.5 for n in draw.box.cells])
     return draw.potential("tensorized", draw.two_valued(low))
 
@@ -132,13 +162,16 @@ def periodic(
     period: int = 2,
     lengths: Any = None,
     origin: Any = None,
+    lazy: bool = False,
 ) -> Potential:
     """A periodic array of equal α-valleys, half a `period` of cells wide, between β-walls.
 
     Nothing is random: `seed` is accepted only so that the families can stand in for each other.
     """
-    draw = _Draw(dim, level, 0 if seed is None else seed, alpha, beta, lengths, origin)
+    draw = _Draw(dim, level, 0 if seed is None else seed, alpha, beta, lengths, origin, lazy)
     period = checks.integer("period", period, 2)
+    if lazy:
+        return draw.lazily(draws.Periodic, period=period)
     lines = [np.arange(n) % period < period // 2 for n in draw.box.cells]
     low = reduce(np.logical_and.outer, lines)
     return draw.potential("periodic", draw.two_valued(low), period=period)
@@ -157,6 +190,7 @@ def speckle(
     cells: Any = None,
     lengths: Any = None,
     origin: Any = None,
+    lazy: bool = False,
 ) -> Potential:
     """The intensity of a fully developed laser speckle, which is periodic on the box.
 
@@ -177,6 +211,10 @@ def speckle(
         below 2ε/π, and below ε/π it lacks the field's shortest waves.
     cells
         The number of ε-cells, for all axes or for each, in place of `level`.
+    lazy
+        Draw the speckle patch by patch, where it is needed. That is another draw than the whole
+        one, from an aperture with a slightly blurred edge. `mean` is then the expected mean.
+        Without it, α is the value at zero intensity and β the expected maximum over the cells.
     """
     if (level is None) == (cells is None):
         raise ValueError(
@@ -184,7 +222,7 @@ def speckle(
         )
     if not isinstance(smooth, bool | np.bool_):
         raise TypeError(f"smooth must be True or False, got {smooth!r}")
-    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin, cells)
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin, lazy, cells)
     box = draw.box
     if mean is not None and (beta is not None or alpha != 1):
         raise ValueError(
@@ -193,6 +231,8 @@ def speckle(
         )
     if correlation_length is None:
         correlation_length = min(draw.epsilon, max(box.lengths) / 8)
+    if lazy:
+        return _lazy_speckle(draw, correlation_length, mean, smooth)
     field, sigmas = _speckle_field(draw, correlation_length, smooth)
     source: dict[str, Any] = {"correlation_length": sigmas if len(set(sigmas)) > 1 else sigmas[0]}
     intensity = field.intensity_samples() if smooth else field.intensity_in_cells()
@@ -222,7 +262,37 @@ def _speckle_field(
         field = draw_field(box, tuple(sigmas), draw.random, whole=smooth)
         if len(field.modes) > 1:
             return field, sigmas
-    raise ValueError(
+    raise _no_grain(box, correlation_length)
+
+
+def _lazy_speckle(
+    draw: _Draw, correlation_length: Any, mean: float | None, smooth: bool
+) -> Potential:
+    """A speckle that is drawn where it is needed."""
+    box = draw.box
+    given = _per_axis("correlation_length", correlation_length, box.dim)
+    sigmas = [checks.real("correlation_length", each, 0) for each in given]
+    if min(sigmas) == 0 or np.divide(box.lengths, sigmas).max() < 2 * np.pi:
+        raise _no_grain(box, correlation_length)
+    lengths = sigmas if len(set(sigmas)) > 1 else sigmas[0]
+    source = draw.source("speckle", correlation_length=lengths, lazy=True)
+    if mean is None:
+        plus, beta = draw.range
+        # The largest of n independent exponential numbers is about ln n + γ times their mean.
+        independent = np.clip(np.divide(box.lengths, sigmas), 1, box.cells).prod()
+        times = (beta - plus) / (math.log(independent) + np.euler_gamma)
+    else:
+        times = checks.real("mean", mean)
+        plus = 0.0
+        source |= {"mean": times, "alpha": None, "beta": None}
+    intensity = Speckle(box, draw.seed, tuple(sigmas))
+    if smooth:
+        return LazySpeckle(SpeckleTable(intensity, times, plus), box, source | {"smooth": True})
+    return LazyPotential(Affine(SpeckleValues(intensity, 0.5), times, plus), box, source)
+
+
+def _no_grain(box: Box, correlation_length: Any) -> ValueError:
+    return ValueError(
         f"correlation_length must be positive and at most {max(box.lengths) / (2 * np.pi):.3g} "
         f"for a grain to fit in the box, got {correlation_length}; lower it or raise the level"
     )
@@ -248,6 +318,7 @@ def quasiperiodic(
     period: float | None = None,
     lengths: Any = None,
     origin: Any = None,
+    lazy: bool = False,
 ) -> PotentialSum:
     """An optical quasicrystal in UFL: α + (β − α) times the mean of cos²(kⱼ·x + φⱼ) over its waves.
 
@@ -259,7 +330,8 @@ def quasiperiodic(
     period
         The distance between the crests of a wave, in the units of `lengths`. The default is 8ε.
     """
-    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    _refuse_lazy("quasiperiodic", lazy)
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin, lazy)
     period = _positive("period", 8 * draw.epsilon if period is None else period)
     low, high = draw.range
     golden = (1 + 5**0.5) / 2
@@ -294,6 +366,7 @@ def bumps(
     width: float | None = None,
     lengths: Any = None,
     origin: Any = None,
+    lazy: bool = False,
 ) -> PotentialSum:
     """α plus Gaussians (β − α)·exp(−|x − cⱼ|²/2σ²) in UFL, around uniformly random centres cⱼ.
 
@@ -306,7 +379,8 @@ def bumps(
     width
         σ, in the units of `lengths`. The default is a quarter of the centres' mean distance.
     """
-    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin)
+    _refuse_lazy("bumps", lazy)
+    draw = _Draw(dim, level, seed, alpha, beta, lengths, origin, lazy)
     number = checks.integer("number", number, 1)
     box = draw.box
     distance = (np.prod(box.lengths) / number) ** (1 / dim)
@@ -324,6 +398,14 @@ def bumps(
         return fd.Constant(draw.beta - draw.alpha) * balanced_sum(*gaussians)
 
     return draw.with_formula("bumps", formula, number=number, width=width)
+
+
+def _refuse_lazy(family: str, lazy: Any) -> None:
+    if lazy is True:
+        raise ValueError(
+            f"lazy=True (--lazy) is for uniform, checkerboard, tensorized, periodic and speckle; "
+            f"{family} is a formula, so leave it out"
+        )
 
 
 def _per_axis(name: str, given: Any, dim: int) -> list[Any]:

@@ -1,10 +1,14 @@
 """A problem's coefficients as figures and files show them: in cell means and in words."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fdloc.coefficients.coefficient import Coefficient
+from fdloc.coefficients.lazy.array import SMALL, LazyArray, is_large, thinned_grid
+from fdloc.coefficients.lazy.derived import Mapped
 from fdloc.fem.element import Element
 from fdloc.problem.problem import Problem
 from fdloc.runtime.arrays import Array
@@ -13,8 +17,35 @@ from fdloc.runtime.parallel import total
 _WAVES = ((1.0, 2.3, 0.7), (3.1, -0.9, 1.9), (-4.3, 5.9, 7.1))  # over the domain's sides
 
 
+@dataclass(eq=False)
+class _FormulaMeans(LazyArray):
+    """The means of a formula on the ε-cells of its box."""
+
+    formula: Any
+
+    def __post_init__(self) -> None:
+        self.shape = self.formula.box.cells
+
+    def on_grid(self, indices: Sequence[Array]) -> Array:
+        cells = np.stack(np.meshgrid(*indices, indexing="ij"), -1)
+        means = self.formula.cell_means(cells.reshape(-1, self.ndim), 0)
+        return np.asarray(means.reshape(cells.shape[:-1]))
+
+
 def cell_means(problem: Problem, coefficient: Coefficient | None = None) -> Array:
     """A coefficient, by default V, on the tiles of the domain. Collective."""
+    return np.asarray(lazy_means(problem, coefficient))
+
+
+def overview(means: Any, most: int = 2**16) -> Array:
+    """The `lazy_means` on `most` evenly spread cells if they are lazy and many, and else on all."""
+    if not is_large(means):
+        return np.asarray(means)
+    return np.asarray(means[np.ix_(*thinned_grid(tuple(map(range, means.shape)), most))])
+
+
+def lazy_means(problem: Problem, coefficient: Coefficient | None = None) -> Any:
+    """`cell_means`, as a lazy array if the coefficient is lazy. Collective."""
     coefficient = coefficient or problem.terms.potential
     if coefficient.stored:
         return coefficient.stored.picture
@@ -22,6 +53,8 @@ def cell_means(problem: Problem, coefficient: Coefficient | None = None) -> Arra
         if not coefficient.formulas:
             return coefficient.cells
         formula = coefficient.formula(Element(problem.dim))
+        if formula is not None and coefficient.is_lazy and coefficient.cells.size > SMALL:
+            return Mapped(np.add, (coefficient.cells, _FormulaMeans(formula)))
         if formula is not None:
             return coefficient.cells + formula.means(problem.domain.refinements)
     if _does_without_fine_mesh(problem, coefficient):

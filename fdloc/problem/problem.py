@@ -11,6 +11,9 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc.coefficients.coefficient import Coefficient, placed
+from fdloc.coefficients.lazy.array import is_large
+from fdloc.coefficients.lazy.inspection import lazy_open_nodes
+from fdloc.coefficients.on_box import highest, lowest
 from fdloc.coefficients.potential import PotentialSum, StoredFormula, with_tables_of
 from fdloc.coefficients.walls import open_nodes, wall_height
 from fdloc.fem.domain import Domain
@@ -82,8 +85,6 @@ class Problem:
     ----------
     box
         The domain, or None if that is a mesh.
-    cell_values
-        V on the box's ε-cells, or None if it involves a formula or a mesh.
     domain, terms, forms
         For fdloc's own use: the `Domain`, the `Terms`, and their sums in UFL.
     """
@@ -151,8 +152,6 @@ class Problem:
         self.terms = Terms(listed, tiles.dim, user_term)
         self.box = self.domain.box
         self.dim = self.domain.dim
-        plain = self.box is not None and not self.terms.potential.formulas
-        self.cell_values = self.terms.potential.cells if plain else None
         self._is_frozen = False
 
     def __repr__(self) -> str:
@@ -167,6 +166,13 @@ class Problem:
         if self.backend != "auto":
             parts.append(f"backend={self.backend!r}")
         return f"Problem({', '.join(parts)})"
+
+    @property
+    def cell_values(self) -> Array | None:
+        """V on the box's ε-cells, or None if it involves a formula or a mesh."""
+        if self.box is None or self.terms.potential.formulas:
+            return None
+        return np.asarray(self.terms.potential.cells)
 
     @property
     def unknowns(self) -> int:
@@ -444,11 +450,14 @@ def _unknowns_on_box(domain: Domain, terms: Terms) -> int:
         most = math.inf if diffusion.formulas else diffusion.constant or diffusion.cells.max()
         largest = float(most) * max(terms.anisotropy)
         wall_above = partial(wall_height, domain.grid.spacing, diffusion=largest)
-        highest = values.max()
-        if highest >= wall_above(0):  # which spares most problems the search for the minimum
-            wall = wall_above(float(values.min()))
-            if highest >= wall:
-                return open_nodes(values >= wall, degree << domain.refinements, boundary)
+        top = highest(values)
+        if top >= wall_above(0):  # which spares most problems the search for the minimum
+            wall = wall_above(lowest(values))
+            per_cell = degree << domain.refinements
+            if top >= wall and is_large(values):
+                return lazy_open_nodes(values, wall, per_cell, boundary)
+            if top >= wall:
+                return open_nodes(values >= wall, per_cell, boundary)
     axes = zip(domain.grid.cells, boundary.free_ends, strict=True)
     return math.prod(cells * degree - 1 + ends.count(True) for cells, ends in axes)
 

@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fdloc.coefficients.coefficient import Coefficient
+from fdloc.coefficients.lazy.array import is_large
+from fdloc.coefficients.on_box import thinned
 from fdloc.geometry.box import Box
 from fdloc.io.ensemble_table import CHECKSUM, Journal, witness
 from fdloc.io.fingerprints import Fingerprint, checksum, fingerprint
 from fdloc.io.measurements import MeasurementFolder
 from fdloc.problem.matrix_diffusion import has_matrix_diffusion
-from fdloc.problem.pictures import cell_means, form_values
+from fdloc.problem.pictures import form_values, lazy_means
 from fdloc.problem.problem import Problem
 from fdloc.runtime import checks, locks
 from fdloc.runtime.arrays import Array
@@ -311,7 +314,7 @@ def _problem_identity(
     """The `_identity` that the witness' problem gives as it stands."""
     terms = problem.terms
     box = problem.domain.tiling
-    means = {each.name: cell_means(problem, each) for each in terms.coefficients}
+    means = {each.name: _telling(lazy_means(problem, each), each) for each in terms.coefficients}
 
     parameters = {"witness_seed": seed, **study.described(problem)}
     parameters["refinements"] = problem.refinements
@@ -347,6 +350,12 @@ def _problem_identity(
         parameters[name] = "given"
         fingerprints[name] = fingerprint(values, float(np.abs(values).max()) or 1.0)
     return parameters, fingerprints
+
+
+def _telling(means: Any, coefficient: Coefficient) -> Array:
+    """The cell means by which to recognize a coefficient: all, or a sample if they are not held."""
+    is_number = coefficient.constant is not None and coefficient.name != "potential"
+    return thinned(means) if is_large(means) or is_number else np.asarray(means)
 
 
 def _unpictured_forms(problem: Problem) -> dict[str, Any]:

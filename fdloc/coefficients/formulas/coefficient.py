@@ -20,7 +20,7 @@ from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.sharing import shared_map
 
-_NEGLIGIBLE = 1e-17
+NEGLIGIBLE = 1e-17
 """One of many alike terms is left out where it is below this share of the least a, the least ρ, or
 for V the least a/L². Such a term of V is 1e-14 of the least scale of `tol`."""
 
@@ -49,12 +49,12 @@ def formula_coefficient(
         return FormulaCoefficient(cells, formula, domain.refinements, comm, walls, anisotropy)
 
     if walls:
-        return cut_off_at(None if kinetic is None else _NEGLIGIBLE * kinetic)
+        return cut_off_at(None if kinetic is None else NEGLIGIBLE * kinetic)
     # The least value of a or ρ is known only afterwards. A high contrast needs a second pass.
     coefficient = cut_off_at(None)
     if coefficient is None:
         return None
-    allowed = _NEGLIGIBLE * comm.bcast(float(coefficient.lower.min()))
+    allowed = NEGLIGIBLE * comm.bcast(float(coefficient.lower.min()))
     return coefficient if coefficient.formula.negligible <= allowed else cut_off_at(allowed)
 
 
@@ -135,7 +135,7 @@ class FormulaCoefficient(BoxCoefficient):
         lower = super().point_values(splits)
         with np.errstate(invalid="ignore"):
             values = subdivided(self._given, splits) + self.formula.lower_at_middles(
-                self.refinements, splits
+                self.refinements, splits, self._whole
             )
         # On a wall, and where interval arithmetic fails, the bound for the whole cell serves.
         usable = np.isfinite(values) & (lower < self.wall)

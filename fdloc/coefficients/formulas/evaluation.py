@@ -138,13 +138,13 @@ class Formula:
         tables = [table for each in self.groups for table in tables_in(each.program)]
         return [each for each in tables if each.interpolation in ("cubic", "fourier")]
 
-    def lower_at_middles(self, refinements: int, splits: int) -> Array:
-        """A lower bound on all halved cells, were the `smooth_tables` constant at their middles."""
+    def lower_at_middles(self, refinements: int, splits: int, window: Window) -> Array:
+        """A lower bound on a window's halved cells, with `smooth_tables` taken at their middles."""
         box = self.box
         compiled = [each for each in self.groups if not tables_in(each.program)]
         rest = Formula(compiled, self.name, box, self.element, self.negligible)
-        total = subdivided(rest.bounds(tuple(map(range, box.cells)), refinements)[0], splits)
-        cells = np.ix_(*(np.arange(n << splits) / 2**splits for n in box.cells))
+        total = subdivided(rest.bounds(window, refinements)[0], splits)
+        cells = np.ix_(*(np.arange(own.start, own.stop, 0.5**splits) for own in window))
         side = 0.5**splits
         inset = 1e-6 * side  # which keeps the cells clear of a step on a face
         x = [self._span(axis, k + inset, k + side - inset) for axis, k in enumerate(cells)]

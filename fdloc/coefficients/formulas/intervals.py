@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from fdloc.coefficients.formulas.programs import Program, run, special
-from fdloc.coefficients.tables.table import Table
 
 Interval = tuple[Any, Any]
 
@@ -195,7 +194,7 @@ def _rising(function: Callable[..., Any]) -> Callable[..., Interval]:
 
 
 _RULES: dict[str, Callable[..., Interval]] = {
-    "table": Table.bounds,
+    "table": lambda table, *x: table.bounds(*x),
     "sum": _sum,
     "product": _rounded(lambda a, b: _at_corners(np.multiply, a, b)),
     "division": _rounded(lambda a, b: _unless(_holds_zero(b), _at_corners(np.divide, a, b))),

@@ -89,7 +89,7 @@ IN_NUMPY: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sqrt", "exp", "abs", "power")},
     **{name: getattr(np, f"arc{name[1:]}") for name in ("acos", "asin", "atan", "atan2")},
     **{name: getattr(operator, name) for name in COMPARISONS},
-    "table": Table.at,
+    "table": lambda table, *x: table.at(*x),
     "ln": np.log,
     "erf": special("erf"),
     "bessel_j": special("jv"),

@@ -30,7 +30,7 @@ _MATRICES = 32  # that are kept
 _PHASE = {1: 0.5, 2: 2.1, 3: 2.1}  # of the highest wave on one piece, by the dimension
 _LEBESGUE = 2.0  # bounds the Lebesgue constant of five Chebyshev nodes
 
-_SMOOTH_PHASE = 1.5
+SMOOTH_PHASE = 1.5
 """Over the number of Gauss points: the largest angle of a wave that the rule follows, as for a
 sine in a formula."""
 
@@ -140,7 +140,7 @@ class Table:
         for axis, basis in enumerate(self._bases):
             gap = (ends[axis] - starts[axis]) / points
             if isinstance(basis, Kernels):
-                rough = 2 * np.pi * basis.highest * gap > _SMOOTH_PHASE
+                rough = 2 * np.pi * basis.highest * gap > SMOOTH_PHASE
                 if rough.any():
                     total = total + np.where(rough, np.inf, 0.0)
                 continue

@@ -158,7 +158,16 @@ def names_meant(key: str, names: Iterable[str]) -> list[str]:
 
 
 def _chosen(variables: Variables, key: str | None, matlab: bool) -> str:
-    """The name of the array to load. The errors list what the file holds."""
+    """The name of the array to load, which must not be too large."""
+    name = chosen_name(variables, key, matlab)
+    variable = variables[name]
+    assert isinstance(variable, Variable)
+    check_size(variable.shape)
+    return name
+
+
+def chosen_name(variables: Variables, key: str | None, matlab: bool) -> str:
+    """The name of the array that a key means. The errors list what the file holds."""
     arrays = {name: each for name, each in variables.items() if isinstance(each, Variable)}
     obstacles = {name: each for name, each in variables.items() if isinstance(each, str)}
     # Single numbers beside an array are parameters.
@@ -186,7 +195,6 @@ def _chosen(variables: Variables, key: str | None, matlab: bool) -> str:
         name = meant[0]
     elif name not in arrays:
         raise ValueError(f"it has no numeric array {key!r}; the keys are {listing}")
-    check_size(arrays[name].shape)
     return name
 
 

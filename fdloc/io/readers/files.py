@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from fdloc.coefficients.lazy.array import LazyArray
+from fdloc.coefficients.lazy_potential import LazyPotential
 from fdloc.coefficients.potential import INTERPOLATIONS, Potential
 from fdloc.geometry.box import Box
 from fdloc.io.readers import axes, formats
 from fdloc.io.readers.contents import Contents, UnevenColumnError
+from fdloc.io.readers.in_parts import FileValues, read_in_parts
 from fdloc.io.readers.layouts import LAYOUTS
 from fdloc.io.readers.placement import own_box, region
 from fdloc.io.readers.samples import as_samples, moved, with_axes_beside
@@ -32,6 +35,7 @@ def read_potential(
     decimal: str | None = None,
     layout: str | None = None,
     interpolation: str | None = None,
+    lazy: bool | None = None,
 ) -> Potential:
     """Cell values or samples from a file of arrays, a table, a grid or a greyscale picture.
 
@@ -40,7 +44,8 @@ def read_potential(
     are the file's own numbers, as no unit is converted.
 
     The first index is x: the rows of a table, a MATLAB array or a picture. A file may be compressed
-    with gzip, bzip2 or xz. Unpacked, it may hold at most 2²⁷ values, and a text file 256 MiB.
+    with gzip, bzip2 or xz. Unpacked, it may hold at most 2²⁷ values unless it is `lazy`, and a
+    text file 256 MiB.
     Nothing is ever unpickled. How the file was read is logged at the level INFO.
 
     Parameters
@@ -60,9 +65,13 @@ def read_potential(
         values are samples, as for `Potential.from_samples`. With "linear" or "cubic", the box runs
         from the first coordinate to the last, and the grid may be graded. With "fourier", the file
         holds one period, and a last point that repeats the first is left out.
+    lazy
+        Whether to read the cell values of a .npy or HDF5 file in parts, whenever they are needed.
+        The file may then have any size, and must stay as it is. By default that is done if the
+        values are too many to hold.
     """
     options: dict[str, Any] = {"key": key, "layout": layout, "interpolation": interpolation}
-    contents = read_contents(path, decimal=decimal, **options)
+    contents = read_contents(path, decimal=decimal, lazy=lazy, **options)
     return as_potential(contents, path, lengths=lengths, origin=origin, **options)
 
 
@@ -73,6 +82,7 @@ def read_contents(
     decimal: str | None = None,
     layout: str | None = None,
     interpolation: str | None = None,
+    lazy: bool | None = None,
 ) -> Contents:
     """The values of a file with its own coordinates, which may be graded."""
     if decimal is not None:
@@ -83,12 +93,24 @@ def read_contents(
         checks.choice("interpolation", interpolation, INTERPOLATIONS)
     if not isinstance(key, str | None):
         raise TypeError(f"key must be a string, such as 'V' or '3', got {key!r}")
+    if not isinstance(lazy, bool | np.bool_ | None):
+        raise TypeError(f"lazy must be True, False or None, got {lazy!r}")
+    plain_cells = interpolation is None and layout is None
+    if lazy and not plain_cells:
+        raise ValueError(
+            f"lazy=True (--lazy) reads the cell values of an array, got "
+            f"interpolation={interpolation!r} and layout={layout!r}; leave those or lazy out"
+        )
     file = Path(os.path.expanduser(path))
     if not file.is_file():
         if file.exists():
             raise ValueError(f"cannot read {path}: it is a folder or a device, not a file")
         raise FileNotFoundError(f"cannot read {path}: there is no such file")
     with _naming(path):
+        if plain_cells and (lazy or lazy is None):
+            in_parts = read_in_parts(file, key, forced=bool(lazy))
+            if in_parts is not None:
+                return in_parts
         if interpolation is not None and layout is None:
             return with_axes_beside(_read_samples(file, key, decimal))
         return formats.read(file, key, decimal, layout)
@@ -130,7 +152,9 @@ def as_potential(
         how = reading.how
         kind = f"samples with {interpolation} interpolation"
     potential.source = {"file": Path(path).name, "key": key}
-    sizes = " × ".join(map(str, potential.values.shape))
+    if isinstance(potential.held, FileValues):
+        potential.source = {**potential.source, "checksum": potential.held.checksum}
+    sizes = " × ".join(map(str, potential.held.shape))
     message = f"read {path} as {how}: {sizes} {kind} on {region(potential.box)}"
     if interpolation is None and contents.middles and not contents.on_cells:
         message += (
@@ -167,7 +191,9 @@ def _as_cells(
 ) -> Potential:
     """A file's values on the cells around its coordinates."""
     with _naming(path):
-        potential = Potential(contents.values)
+        values: Any = contents.values
+        is_lazy = isinstance(values, LazyArray)
+        potential = LazyPotential(values, Box(values.shape), {}) if is_lazy else Potential(values)
         if layout is None or lengths is None:
             _check_spacing(contents)
     # Uneven coordinates, which only given lengths let pass, place nothing.

@@ -2,12 +2,12 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdloc.io.readers import grids, netcdf
-from fdloc.io.readers.contents import Contents, Variable, choose, vector_as_1d
+from fdloc.io.readers.contents import Contents, Variable, choose, chosen_name, vector_as_1d
 from fdloc.io.readers.matlab import NUMERIC_CLASSES, OBJECT, Entries
 from fdloc.runtime.arrays import Array
 
@@ -26,14 +26,9 @@ def read_hdf5(path: Path, key: str | None) -> Contents:
     """One dataset, or one of MATLAB's arrays."""
     import h5py
 
-    with path.open("rb") as start:
-        matlab = start.read(6) == b"MATLAB"
+    matlab = _is_matlab(path)
     with h5py.File(path, "r") as file:
-        variables = {name[1:]: each for name, each in _walk("", file, matlab, ())}
-        if key is None and not matlab:  # netCDF keeps its axes beside the data
-            variables = {
-                name: each for name, each in variables.items() if not _is_axis(file, name, each)
-            } or variables
+        variables = _variables(file, key, matlab)
         if matlab:
             return choose(variables, key, "MATLAB array", matlab=True)
         contents = choose(variables, key, "HDF5 dataset")
@@ -41,6 +36,58 @@ def read_hdf5(path: Path, key: str | None) -> Contents:
         if all(x is None for x in points):
             return contents
         return grids.rising(contents.values, points, f"{contents.how}, on its coordinates")
+
+
+class PlainDataset(NamedTuple):
+    """A dataset that has not been read.
+
+    `reversed` tells whether it has the axes in reverse order, `is_written` whether the file has
+    room for all its values, and `points` are the coordinates along its axes, if it has any.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: Any
+    chunks: tuple[int, ...] | None
+    reversed: bool
+    is_written: bool
+    points: list[Array | None]
+
+
+def plain_dataset(path: Path, key: str | None) -> PlainDataset | None:
+    """What `read_hdf5` would read, or None if that is no dataset with a name of its own."""
+    import h5py
+
+    matlab = _is_matlab(path)
+    with h5py.File(path, "r") as file:
+        name = chosen_name(_variables(file, key, matlab), key, matlab)
+        item = file.get(name)
+        if not isinstance(item, h5py.Dataset):
+            return None
+        reverse = matlab or bool(_text(item, "MATLAB_class"))
+        if reverse and 1 in item.shape:  # a vector, which must lose an axis
+            return None
+        is_written = item.id.get_space_status() == h5py.h5d.SPACE_STATUS_ALLOCATED
+        if item.chunks is not None:
+            needed = np.ceil(np.divide(item.shape, item.chunks)).prod()
+            is_written = item.id.get_num_chunks() == needed
+        points = [] if reverse else _coordinates(item)
+        return PlainDataset(name, item.shape, item.dtype, item.chunks, reverse, is_written, points)
+
+
+def _is_matlab(path: Path) -> bool:
+    with path.open("rb") as start:
+        return start.read(6) == b"MATLAB"
+
+
+def _variables(file: Any, key: str | None, matlab: bool) -> dict[str, Variable | str]:
+    """The arrays of a file among which to choose."""
+    variables = {name[1:]: each for name, each in _walk("", file, matlab, ())}
+    if key is not None or matlab:
+        return variables
+    # netCDF keeps its axes beside the data.
+    data = {name: each for name, each in variables.items() if not _is_axis(file, name, each)}
+    return data or variables
 
 
 def _coordinates(dataset: Any) -> list[Array | None]:

@@ -35,14 +35,19 @@ def read_npz(path: Path, key: str | None) -> Contents:
         return choose(variables, key, "NumPy array")
 
 
-def _header(file: IO[bytes], objects: bool) -> tuple[Shape, np.dtype]:
+def layout(file: IO[bytes]) -> tuple[Shape, bool, np.dtype]:
+    """Read the header: the array's shape, whether it is in Fortran's order, and its type."""
     formats = np.lib.format
     read = (
         formats.read_array_header_1_0
         if formats.read_magic(file) == (1, 0)
         else formats.read_array_header_2_0
     )
-    shape, _, dtype = read(file)
+    return read(file)
+
+
+def _header(file: IO[bytes], objects: bool) -> tuple[Shape, np.dtype]:
+    shape, _, dtype = layout(file)
     if dtype.hasobject and not objects:
         raise ValueError(
             "it holds pickled Python objects, which are never loaded; save a numeric array"

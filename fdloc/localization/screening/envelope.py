@@ -213,10 +213,19 @@ class TiledSweeps:
             counts[(shape / counts).argmax()] += 1
         self._counts = counts.tolist()
         self._tiles = even_tiles(subdomain.shape, counts)
-        self._volumes = [volume(tile) for tile in self._tiles]
 
-    def gather(self, pick: Callable[[Window], tuple[Array, Array]]) -> tuple[Array, Array]:
-        """The cells and values that a function picks on each tile, joined on every rank.
+    def holding(self, cells: Array | None) -> list[Window]:
+        """The tiles that hold some cells, whose coordinates are the columns. None gives all."""
+        if cells is None:
+            return self._tiles
+        axes = zip(cells, self._counts, self._subdomain.shape, strict=True)
+        places = [((own + 1) * count - 1) // n for own, count, n in axes]
+        return [self._tiles[k] for k in np.unique(np.ravel_multi_index(places, self._counts))]
+
+    def gather(
+        self, pick: Callable[[Window], tuple[Array, Array]], tiles: list[Window] | None = None
+    ) -> tuple[Array, Array]:
+        """The cells and values that a function picks on some tiles or all, joined on every rank.
 
         `pick` gives flat numbers within its tile. The result has flat numbers within the box.
         """
@@ -225,7 +234,8 @@ class TiledSweeps:
             cells, values = pick(tile)
             return in_box(cells, tile, self._subdomain.shape), values
 
-        found = shared_map(self.comm, renumbered, self._tiles, self._volumes)
+        tiles = tiles or self._tiles
+        found = shared_map(self.comm, renumbered, tiles, [*map(volume, tiles)])
         cells, values = zip(*found, strict=True)
         return np.concatenate(cells), np.concatenate(values)
 

@@ -20,6 +20,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fdloc import margins
+from fdloc.coefficients.lazy.array import is_large
 from fdloc.coefficients.on_box import BoxCoefficient
 from fdloc.geometry.windows import Window
 from fdloc.localization.screening.promising import promising_windows
@@ -91,7 +92,8 @@ class PointScreen:
         box = self.subdomain.as_box
         if self._phase == math.inf:
             return None
-        allowed = [0, 1] if math.prod(box.shape) << box.box.dim <= _MOST_POINTS else [0]
+        fits = is_large(box.medium.lower) or math.prod(box.shape) << box.box.dim <= _MOST_POINTS
+        allowed = [0, 1] if fits else [0]
         resolving = [
             splits
             for splits in allowed

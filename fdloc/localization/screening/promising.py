@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from fdloc.coefficients import on_box
 from fdloc.geometry.windows import Window, volume
 from fdloc.localization.screening.cells import disjoint_windows, highest
 from fdloc.localization.screening.envelope import MAX_SWEEPS, TiledSweeps, laplacian_diagonal, pace
@@ -24,31 +25,42 @@ _LARGE_BOX = 40  # such wells, for which a box must have room to keep windows be
 _SPARE_PEAKS = 10  # for each window, as many lie too close to a higher one
 _FADED = 1e-3  # the amplitude of a peak whose rate of decay is known well enough
 _PLATEAU = 0.99  # the amplitude from which the envelope has not begun to decay
+_NARROWING = 8  # the factor by which each doubling of the sweeps thins out the tiles
+_FEW_TILES = 200  # which, with one more for each spare peak, are not worth thinning out
 _WIDEST = 2  # a promising window's radius, over that of the last one needed
+
+# Why a tile reports a cell: it is among the highest, a local maximum, or the tile's very highest.
+_HIGH, _PEAK, _TOP = range(3)
 
 
 class _Candidates(NamedTuple):
-    """Centres for windows as columns, the envelope there, and which are its local maxima."""
+    """Centres for windows as columns, the envelope there, and which are its local maxima.
+
+    `leading` has one cell of each tile that is worth more sweeps, as columns, or is None for all.
+    """
 
     cells: Array
     amplitudes: Array
     is_peak: Array
+    leading: Array | None
 
 
 def promising_windows(subdomain: BoxSubdomain, count: int, comm: MPI.Comm) -> list[Window]:
     """Up to `count` disjoint windows around the wells that look deepest.
 
     The sweeps are doubled until the envelope has decayed enough to tell its rate. A few wells may
-    be far deeper than the rest. They are not waited for, as any window in them gives a bound.
+    be far deeper than the rest. They are not waited for, as any window in them gives a bound. In
+    a box of many tiles, only those with the highest envelope get the further sweeps.
     """
     medium = subdomain.medium
-    if medium.typical.max() == medium.bottom:  # no wells at all
+    if on_box.highest(medium.typical) == medium.bottom:  # no wells at all
         return []
     windows: list[Window] = []
     sweeps = 4 * subdomain.box.dim
+    leading = None
     while sweeps < MAX_SWEEPS:
         sweeps *= 2
-        cells, amplitudes, is_peak = _candidates(subdomain, sweeps, count, comm)
+        cells, amplitudes, is_peak, leading = _candidates(subdomain, sweeps, count, comm, leading)
         rates = -np.log(amplitudes.clip(1e-30, _PLATEAU)) * (laplacian_diagonal(subdomain) / sweeps)
         ranked_peaks = np.flatnonzero(is_peak)[np.argsort(-amplitudes[is_peak], kind="stable")]
         enough_peaks = len(ranked_peaks) >= count
@@ -80,12 +92,16 @@ def _windows(
     return disjoint_windows(subdomain, cells, amplitudes, radii, count)
 
 
-def _candidates(subdomain: BoxSubdomain, sweeps: int, count: int, comm: MPI.Comm) -> _Candidates:
+def _candidates(
+    subdomain: BoxSubdomain, sweeps: int, count: int, comm: MPI.Comm, leading: Array | None
+) -> _Candidates:
     """The cells with the highest envelope at τ = min V, enough of them for `count` windows.
 
-    One wide well may hold all of those. So a large box adds the highest local maxima.
+    One wide well may hold all of those. So a large box adds the highest local maxima. Only the
+    tiles with a `leading` cell are searched, unless that is None.
     """
     tiles = TiledSweeps(subdomain, sweeps, comm)
+    searched = tiles.holding(leading)
     well_size = _WELL_SIDE**subdomain.box.dim
     most_cells = count * well_size
     is_large = volume(subdomain.window) > _LARGE_BOX * well_size
@@ -107,18 +123,25 @@ def _candidates(subdomain: BoxSubdomain, sweeps: int, count: int, comm: MPI.Comm
         least = seen_peaks[0] if 0 < most_peaks == len(seen_peaks) else -math.inf
         peaks = _highest_peaks(values.reshape([len(own) for own in tile]), most_peaks, least)
         seen_peaks = np.sort(np.concatenate([seen_peaks, values[peaks]]))[-most_peaks:]
-        cells = np.concatenate([best, peaks])
-        is_peak = np.arange(len(cells)) >= len(best)
-        return cells, np.column_stack([values[cells], is_peak])
+        cells = np.concatenate([best, peaks, [values.argmax()]])
+        roles = np.repeat([_HIGH, _PEAK, _TOP], [len(best), len(peaks), 1])
+        return cells, np.column_stack([values[cells], roles])
 
-    cells, columns = tiles.gather(candidates_on)
+    cells, columns = tiles.gather(candidates_on, searched)
     amplitudes = columns[:, 0].astype(float)
-    is_peak = columns[:, 1] > 0
-    best = np.flatnonzero(~is_peak)[highest(amplitudes[~is_peak], most_cells)]
-    peaks = np.flatnonzero(is_peak)[highest(amplitudes[is_peak], most_peaks)]
-    kept = np.concatenate([best, peaks])
-    coordinates = np.array(np.unravel_index(cells[kept], subdomain.shape))
-    return _Candidates(coordinates, amplitudes[kept], is_peak[kept])
+    roles = columns[:, 1]
+
+    def best_of(role: int, most: int) -> Array:
+        return np.flatnonzero(roles == role)[highest(amplitudes[roles == role], most)]
+
+    def coordinates(chosen: Array) -> Array:
+        return np.array(np.unravel_index(cells[chosen], subdomain.shape))
+
+    kept = np.concatenate([best_of(_HIGH, most_cells), best_of(_PEAK, most_peaks)])
+    most_tiles = max(len(searched) // _NARROWING, _FEW_TILES + _SPARE_PEAKS * count)
+    if most_tiles < len(searched) and np.ptp(amplitudes[best_of(_TOP, most_tiles)]) > 0:
+        leading = coordinates(best_of(_TOP, most_tiles))
+    return _Candidates(coordinates(kept), amplitudes[kept], roles[kept] == _PEAK, leading)
 
 
 def _highest_peaks(values: Array, count: int, least: float) -> Array:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from fdloc.coefficients.lazy.array import is_large
+from fdloc.coefficients.on_box import thinned
 from fdloc.coefficients.roughness import Roughness
 from fdloc.coefficients.walls import wall_height
 from fdloc.fem.element import MAX_DEGREE
@@ -81,7 +83,8 @@ class StencilDiscretization:
         require_unknowns(medium.floor < np.inf)
         mean_depth = 0.0
         if medium.floor < 0:
-            mean_depth = -float(medium.typical.sum(where=medium.typical < 0)) / medium.typical.size
+            typical = thinned(medium.typical) if is_large(medium.typical) else medium.typical
+            mean_depth = -float(typical.sum(where=typical < 0)) / typical.size
         self.scale = scale_of(
             self.domain, self.diffusion.over(self.weight), medium.floor, medium.attained, mean_depth
         )
@@ -109,7 +112,7 @@ class StencilDiscretization:
         # The screening's lower bounds will not do: for a quotient they follow the zero of energy.
         medium = self.subdomain.medium
         if not (medium.potential.has_formula or medium.weight.has_formula):
-            return medium.lower
+            return np.asarray(medium.lower)
         shape = medium.lower.shape
         per_side = 2**self.subdomain.refinements
         offsets = np.array([*np.ndindex((per_side,) * len(shape))])

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from fdloc.coefficients.formulas.evaluation import Formula
+from fdloc.coefficients.lazy.array import tile_shape
 from fdloc.fem.domain import Domain
 from fdloc.fem.element import positions
 from fdloc.fields import misfits
 from fdloc.fields.grid import Patch, units
 from fdloc.fields.misfits import Interpolant
-from fdloc.geometry.windows import tiled
+from fdloc.geometry.box import Box
+from fdloc.geometry.windows import Window, tiled, volume
 from fdloc.operators.stencil.subdomain import BoxSubdomain
 from fdloc.runtime import memory
 from fdloc.runtime.arrays import Array
@@ -19,6 +22,7 @@ from fdloc.runtime.arrays import Array
 _NEGLIGIBLE = 1e-20  # of a formula's peak: where its bound is lower, it is not evaluated
 _MINOR = 1e-4  # of a formula's peak: where its bound is lower, its misfit is not measured
 _AT_ONCE = 2**16  # cells or nodes
+_VAST = 2**22  # cells, from which whole tiles are bounded first
 
 
 def box_interpolant(
@@ -63,8 +67,9 @@ def _layer_bounds(subdomain: BoxSubdomain, formula: Any) -> tuple[list[Array], f
     shape = subdomain.shape
     bounds = [np.zeros(count) for count in shape]
     peak = 0.0
-    layers_at_once = max(_AT_ONCE // math.prod(shape[1:]), 1)
-    for tile in tiled(subdomain.window, (layers_at_once, *shape[1:])):
+    for tile, most in _tiles_by_size(subdomain, formula):
+        if most <= _NEGLIGIBLE * peak:
+            break
         sizes = np.nan_to_num(np.abs(formula.bounds(tile, None)).max(axis=0), nan=np.inf)
         for axis, own in enumerate(tile):
             layers = sizes.max(axis=tuple(other for other in range(sizes.ndim) if other != axis))
@@ -76,3 +81,21 @@ def _layer_bounds(subdomain: BoxSubdomain, formula: Any) -> tuple[list[Array], f
             value = np.abs(formula.at(middle[None]))[0]
             peak = max(peak, float(np.nan_to_num(value, posinf=0)))
     return bounds, peak
+
+
+def _tiles_by_size(subdomain: BoxSubdomain, formula: Any) -> list[tuple[Window, float]]:
+    """Tiles that cover the box, each with a bound for |formula|, by which they descend."""
+    box = subdomain.box
+    if volume(subdomain.window) <= _VAST:
+        layers_at_once = max(_AT_ONCE // math.prod(box.cells[1:]), 1)
+        return [
+            (each, np.inf) for each in tiled(subdomain.window, (layers_at_once, *box.cells[1:]))
+        ]
+    sides = tile_shape(box.cells)
+    counts = np.ceil(np.divide(box.cells, sides)).astype(int)
+    by_tiles = Box(counts.tolist(), counts * sides * np.array(box.spacing), box.origin)
+    coarse = Formula(formula.groups, formula.name, by_tiles, formula.element, formula.negligible)
+    sizes = np.abs(coarse.bounds(tuple(map(range, counts)), None)).max(axis=0).ravel()
+    sizes = np.where(np.isnan(sizes), np.inf, sizes)
+    tiles = tiled(subdomain.window, sides)
+    return [(tiles[k], sizes[k]) for k in np.argsort(-sizes, kind="stable")]

@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from fdloc.coefficients.on_box import BoxCoefficient, thinned
+from fdloc.coefficients.lazy.array import Bounds, is_large
+from fdloc.coefficients.lazy.derived import Mapped
+from fdloc.coefficients.lazy.inspection import lazy_varying_axes
+from fdloc.coefficients.on_box import BoxCoefficient, is_constant, lowest, thinned
 from fdloc.coefficients.quotient import Quotient
 from fdloc.coefficients.ranges import Range, geometric_mean
 from fdloc.coefficients.roughness import Roughness, combined, reached, varying_axes
@@ -118,12 +122,13 @@ class Medium:
         if self.weight.constant is None and not (values.has_formula or self.weight.has_formula):
             # Adding a multiple of ρ to V only moves the zero of energy, and makes no jumps.
             zero = self.floor
-            values = BoxCoefficient(values.lower - zero * self.weight.cells, 0)
+            values = BoxCoefficient(_less(values.lower, zero, self.weight.cells), 0)
         potential = values.roughness(reached(energy - zero, diffusions, weights, self._box), gentle)
         diffusion = self.diffusion.roughness(math.inf, math.inf)
         weight = self.weight.roughness(math.inf, math.inf)
         # Layers make no corners, and neither does a smooth formula.
-        crossing = varying_axes(self.diffusion.lower if diffusion.erratic else self.diffusion.cells)
+        layers = self.diffusion.lower if diffusion.erratic else self.diffusion.cells
+        crossing = lazy_varying_axes(layers) if is_large(layers) else varying_axes(layers)
         diffusion = diffusion._replace(corners=crossing > 1)
         found = combined(potential, diffusion, weight, self.diffusion.range, weights, energy - zero)
         found = found.with_anisotropy(self.anisotropy)
@@ -154,6 +159,15 @@ class Medium:
         loose = len(gains) > 0 and gains.mean() > slack
         return quotient.evaluate(np.flatnonzero(~quotient.known & loose))
 
+    def _least_exact(self) -> float:
+        """The least of the lower bounds for V/ρ that are attained."""
+        exact = self.potential.exact
+        if exact is True:
+            return self.floor
+        if isinstance(exact, tuple):
+            return float(self.lower[exact])
+        return float(self.lower.min(initial=np.inf, where=exact))
+
     def _summarize(self) -> None:
         """Set the attributes from the coefficients' present bounds."""
         potential = self.potential
@@ -166,18 +180,18 @@ class Medium:
         if weight.has_formula:
             self.lower = self._separate_bounds()
         elif weight.constant != 1:
-            self.lower = self.lower / weight.cells
+            self.lower = _over(self.lower, weight)
         if not formulas:
             self.typical = self.lower
         elif weight.constant != 1:
-            self.typical = self.typical / weight.typical
+            self.typical = _over(self.typical, weight)
         if self._quotient is not None:
             self.lower = np.where(self._quotient.known, self._quotient.least, self.lower)
             self.typical = np.where(self._quotient.known, self._quotient.mean, self.typical)
-        self.floor = float(self.lower.min())
+        self.floor = lowest(self.lower)
         self.attained = self.floor
         if formulas and not weight.has_formula:  # or else the quotient has found the minimum
-            self.attained = float(self.lower.min(initial=np.inf, where=potential.exact))
+            self.attained = self._least_exact()
         least = float(self.typical.min()) if formulas else self.floor
         # Cells are spikes if they lie below all but a few by more than a cell's kinetic energy.
         sample = thinned(self.typical)
@@ -185,3 +199,21 @@ class Medium:
         usual = float(np.partition(sample, few)[few])
         self.spiked = least + self._spike < usual < np.inf
         self.bottom = usual if self.spiked else least
+
+
+def _over(values: Array, weight: BoxCoefficient) -> Any:
+    """Values over a weight's typical ones, which stay lazy if either are."""
+    if not (is_large(values) or is_large(weight.typical)):
+        return values / weight.typical
+    known = Bounds()
+    least = lowest(values)
+    if weight.constant is not None or is_constant(values) or least == 0:
+        known = Bounds(min(least / weight.range.least, least / weight.range.most), sharp_low=True)
+    return Mapped(np.divide, (values, weight.typical), known)
+
+
+def _less(values: Array, factor: float, weights: Array) -> Any:
+    """values − factor·weights, which stays lazy if either is."""
+    if not (is_large(values) or is_large(weights)):
+        return values - factor * weights
+    return Mapped(lambda own, weight: own - factor * weight, (values, weights))

@@ -55,7 +55,7 @@ def smooth_medium(problem: Problem) -> "SmoothMedium | None":
     if terms.diffusion.constant is None or terms.weight.constant is None:
         return None
     cells = terms.potential.given.cells
-    if cells is not None and cells.values.min() < cells.values.max():
+    if cells is not None and cells.held.min() < cells.held.max():
         return None  # and so a solve for cell values imports no SciPy
     from fdloc.coefficients import pointwise
 
