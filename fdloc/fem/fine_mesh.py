@@ -9,8 +9,8 @@ from ufl.algorithms import extract_coefficients
 
 from fdloc.fem.compilable import without_infinities
 from fdloc.fem.expressions import scalar_of
-from fdloc.fem.hierarchy import node_coordinates
 from fdloc.fem.freezing import is_component, with_own_values
+from fdloc.fem.hierarchy import node_coordinates
 from fdloc.fem.infinities import with_infinities
 from fdloc.geometry.box import Box
 from fdloc.runtime import backend

@@ -7,10 +7,10 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
+from reference import run
 
 import fdloc
 from fdloc import Potential, Problem, potentials
-from fdloc.cli import main
 from fdloc.coefficients.lazy.array import LazyArray
 from fdloc.runtime import memory
 
@@ -135,7 +135,7 @@ def test_a_smooth_speckle(tmp_path):
 
 
 def test_an_ensemble_resumes_only_with_the_same_recipe(tmp_path):
-    def run(seeds, **options):
+    def table(seeds, **options):
         return fdloc.ensemble(
             lambda seed: drawn(True, seed=seed, **options),
             seeds,
@@ -144,28 +144,16 @@ def test_an_ensemble_resumes_only_with_the_same_recipe(tmp_path):
             path=tmp_path / "table.csv",
         )
 
-    run([1])
-    assert len(run([1, 2])) == 2
+    table([1])
+    assert len(table([1, 2])) == 2
     with pytest.raises(ValueError, match="potential"):
-        run([1, 2, 3], beta=21)
+        table([1, 2, 3], beta=21)
 
 
-def test_the_command(capfd):
-    flags = [
-        "solve",
-        "--level",
-        "10",
-        "--seed",
-        "2",
-        "--count",
-        "1",
-        "--json",
-    ]
-    values = []
-    for more in (["--lazy"], []):
-        assert not main(flags + more)
-        values.append(json.loads(capfd.readouterr().out.splitlines()[-1])["eigenvalues"])
-    np.testing.assert_allclose(*values, rtol=1e-7)
+def test_the_command():
+    done = run("-m", "fdloc", "solve", "--level", 10, "--seed", 2, "--count", 1, "--lazy", "--json")
+    whole = fdloc.eigenstates(Problem(potentials.uniform(2, 10, seed=2)), 1)
+    np.testing.assert_allclose(json.loads(done.stdout)["eigenvalues"], whole.eigenvalues, rtol=1e-7)
 
 
 @pytest.mark.parallel(2)
