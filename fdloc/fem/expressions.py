@@ -30,6 +30,8 @@ def scalar_of(formula: Any, x: Any, role: str) -> Any:
         result = ufl.as_tensor(rows) if is_table else ufl.as_ufl(given)
     except (TypeError, ValueError):
         raise TypeError(f"{role} must give a UFL expression, got {given!r}") from None
+    if isinstance(result, ufl.Cofunction):
+        raise TypeError(f"{role} must be a Function, got a Cofunction; use riesz_representation()")
     dim = len(x)
     shapes = [(), (dim, dim)] if may_be_matrix else [()]
     if getattr(result, "ufl_shape", None) not in shapes or result.ufl_free_indices:

@@ -129,6 +129,11 @@ class FineMesh:
     def _space_like(self, function: Any) -> Any:
         """The space on this mesh with the element of a function on a coarser one."""
         space = function.function_space()
+        if space.ufl_element().family() == "Quadrature":
+            raise ValueError(
+                f"the Function {function.name()} has values only at quadrature points, so it "
+                'cannot be carried to a finer mesh; project it into a "DG" space'
+            )
         if is_component(function):
             return fd.FunctionSpace(self.mesh, space.ufl_element())
         return space.reconstruct(mesh=self.mesh)

@@ -58,6 +58,16 @@ def test_a_potential_from_any_kind_of_function(given, route):
     assert fd.assemble(states.problem.stiffness(u, u)) == pytest.approx(expected[0], rel=1e-8)
 
 
+def test_functions_without_point_values_are_refused():
+    mesh = fd.IntervalMesh(8, 8)
+    at_points = fd.Function(fd.FunctionSpace(mesh, "Quadrature", 2))
+    with pytest.raises(ValueError, match="only at quadrature points"):
+        eigenstates(Problem(at_points, domain=mesh))
+    dual = fd.Cofunction(fd.FunctionSpace(mesh, "DG", 0).dual())
+    with pytest.raises(TypeError, match="got a Cofunction"):
+        eigenstates(Problem(dual, domain=mesh))
+
+
 def test_a_symmetric_tensor_function_takes_windows():
     values = np.random.default_rng(1).uniform(20, 60, (32, 32))
     values[5:7, 10:12] = values[20:23, 20:22] = 0
