@@ -51,7 +51,8 @@ def reciprocal(periods: Array) -> Array:
 
 def _moments(points: Array, masses: Array, periods: Array, comm: MPI.Comm) -> tuple[Array, Array]:
     """The mean and the variances of some points. Of the mean's images, that nearest 0 is taken."""
-    shares = masses / total(comm, masses.sum())
+    with np.errstate(invalid="ignore"):  # a packet that a loss has used up has no centre
+        shares = masses / total(comm, masses.sum())
     if not len(periods):
         return _mean_and_variances(points, shares, comm)
     # The circular mean tells where to cut each period open, and so which points to move by one.

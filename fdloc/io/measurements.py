@@ -97,10 +97,16 @@ class MeasurementFolder:
         shapes = {name: array.shape for name, array in arrays.items()}
         first = self.stored() or self._begin(seed, shapes)
         if shapes != first.shapes:
+            hint = ""
+            if shapes.keys() == first.shapes.keys():
+                hint = (
+                    ". The grid of momentum_density differs between draws, and with continuum=True "
+                    "that of array does too: interpolate such values to fixed points"
+                )
             raise ValueError(
                 f"measure must return the same names and shapes for all draws, but gave {shapes} "
                 f"for the seed {seed} and {first.shapes} for the seed {first.first_seed}; mend the "
-                f"function, or delete {self._folder} to measure all draws anew"
+                f"function, or delete {self._folder} to measure all draws anew{hint}"
             )
         # This is the format of np.savez, which would mistake some names for its own arguments.
         path = _archive_of(self._folder, seed)

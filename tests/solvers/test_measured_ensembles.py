@@ -94,7 +94,7 @@ def test_the_table_stays_a_structured_array_and_keeps_its_measurements(path):
     ("fault", "kind", "words"),
     [
         (lambda: 1 / 0, RuntimeError, "ZeroDivisionError"),
-        (lambda: {"values": [1, 2, 3]}, ValueError, r"\(3,\).*\(2,\)"),
+        (lambda: {"values": [1, 2, 3]}, ValueError, r"\(3,\).*\(2,\).*fixed points"),
         (lambda: {"other": [1, 2]}, ValueError, "same names"),
         (lambda: {"values": [1, [2]]}, TypeError, "arrays of numbers"),
         (lambda: {"values": None}, TypeError, "arrays of numbers"),

@@ -299,3 +299,24 @@ def test_on_two_ranks():
     flat = line(8, boundary="periodic")
     density = spectral_density(flat, 0, 1, state=lambda x: 1 + 0 * x[0], continuum=True)
     assert density.values == pytest.approx(8 / math.sqrt(2 * math.pi))
+
+
+@pytest.mark.parametrize(("seed", "time"), [(1e-6, 12), (1e-9, 18)])
+def test_an_instability_grows_from_a_seed_far_below_tol(seed, time):
+    # Akhmediev's breather with k² = 1, whose modulation grows as exp(t). It peaks at t = 0.
+    def breather(x, t):
+        ripple = np.cos(x) / math.sqrt(2)
+        return np.exp(1j * t) * ((ripple + 1j * np.sinh(t)) / (np.cosh(t) - ripple))
+
+    early = math.log(seed)
+
+    def real(x):
+        ripple = ufl.cos(x[0]) / math.sqrt(2)
+        return ripple / (math.cosh(early) - ripple)
+
+    def imaginary(x):
+        return math.sinh(early) / (math.cosh(early) - ufl.cos(x[0]) / math.sqrt(2))
+
+    problem = line(8 * math.pi, boundary="periodic")
+    run = evolve(problem, (real, imaginary), [time], delta=-1, tol=1e-3, continuum=True)
+    assert_honest(run, lambda x, t: breather(x, early + t) * np.exp(-1j * early), 1e-3)

@@ -3,6 +3,7 @@
 import cmath
 import logging
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from fdloc.runtime.arrays import Array
 from fdloc.runtime.errors import ConvergenceError
 from fdloc.runtime.parallel import from_first_rank
 from fdloc.solvers.dynamics.run import Frame, Request, run
-from fdloc.solvers.dynamics.wave_equation import WaveEquation
+from fdloc.solvers.dynamics.wave_equation import NotSmooth, WaveEquation
 from fdloc.solvers.dynamics.wave_start import WaveStart, wave_start
 from fdloc.solvers.dynamics.wave_stepper import Missed, WaveStepper
 
@@ -60,6 +61,10 @@ def by_split_steps(request: Request) -> Evolution:
             care /= min(2 * missed.excess, 1e3)
             work = motion.work
             reached = time
+            if request.delta:  # which may have amplified the start's misfit
+                with suppress(NotSmooth):
+                    finer = care * request.tol
+                    start = wave_start(domain, equation.whole, request.initial, "initial", finer)
         except (ConvergenceError, KeyboardInterrupt) as error:
             if "result" in vars(error):
                 vars(error)["result"] = motion.with_states(vars(error)["result"])

@@ -71,7 +71,7 @@ def wave_start(domain: Domain, whole: PacketWindow, given: Any, name: str, tol: 
     """
     source = _source(domain, whole, given, name)
     window = source.window
-    # No comparison of two runs would show how an instability amplifies the misfit.
+    # An instability may amplify the misfit.
     allowed = max(1e-3 * tol, 1e-14)
     spacings = source.spacings * (2 if source.is_piecewise else 1)
     earlier = math.inf

@@ -43,6 +43,7 @@ _NOISE = {np.complex64: 2e-8, np.complex128: 1e-16}
 """The error that rounding adds in one kick and drift. Its bias makes it add up linearly. Measured
 in single precision: 1.5e-8."""
 
+_SEED = 1e-3  # of `tol`: the most noise that the companion starts with, lest it shorten the steps
 _SINGLE_FROM = 2e-5  # the `tol` below which the random part of single rounding would matter
 _LEAST_ERROR = 3e-15  # that is asked of a grid or a stretch in double precision
 _SIXTH_ORDER_BELOW = 5e-6  # a looser `tol` is limited by resonances, against which order is no help
@@ -196,13 +197,29 @@ class WaveStepper:
         spectra = basis.spectra(basis.forward(values))
         tail = self._mass * max(_TAILS * self._target / 8, _LEAST_ERROR) ** 2
         tops = top_wavenumbers(spectra, [*basis.wavenumbers()], tail)
+        tops = np.maximum(tops, self._unstable_wavenumbers(float(np.abs(values).max()) ** 2))
         tops += 2 * np.pi / np.array(basis.box.lengths)  # the next wave is the first to be dropped
         spacings = self._comm.bcast(np.minimum(np.pi / tops, self.setting.equation.spacings))
         layout = Layout(self.setting, start.window, spacings, np.complex128)
         u = basis.resampled(values, layout.fine.basis.shape)
-        pair = Pair(layout, 0.0, u, basis.resampled(values, layout.coarse.basis.shape))
+        companion = basis.resampled(values, layout.coarse.basis.shape)
+        if self.setting.coupling:
+            # Both share the start's misfit. This noise shows what an instability makes of it.
+            noise = np.random.default_rng(0).standard_normal(companion.shape)
+            companion = companion * (1 + min(start.misfit, _SEED * self._target) * noise)
+        pair = Pair(layout, 0.0, u, companion)
         self._distance = self._comm.bcast(pair.distance) / self._norm
         return pair
+
+    def _unstable_wavenumbers(self, peak_density: float) -> Array:
+        """For each axis, the wavenumber up to which the interaction can amplify a faint wave.
+
+        The grids must hold such waves, however far below `tol` they are at present.
+        """
+        coupling = self.setting.coupling
+        # Modulational instability reaches to ck² = 2|g|n. A dark soliton's snaking ends at gn/2.
+        reach = -2 * coupling if coupling < 0 else coupling / 2
+        return np.sqrt(np.divide(reach * peak_density, self.setting.equation.factors))
 
     # A stretch
 
@@ -523,6 +540,7 @@ class WaveStepper:
         pair = self.pair
         layout = pair.layout
         tops = top_wavenumbers(pair.spectra, layout.wavenumbers, 0.4 * self._tail_limit)
+        tops = np.maximum(tops, self._unstable_wavenumbers(float(pair.density.max())))
         tops += 2 * np.pi / np.array(layout.window.region.lengths)
         spacings = self._comm.bcast(np.minimum(np.pi / tops, self._coarsest))
         spacings = np.maximum(spacings, layout.spacings)
