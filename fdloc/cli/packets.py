@@ -8,7 +8,7 @@ import numpy as np
 
 import fdloc
 from fdloc.cli.inputs import refuse
-from fdloc.problem.problem import Problem
+from fdloc.problem.problem import Problem, resolved
 from fdloc.runtime import checks
 from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import together
@@ -18,6 +18,7 @@ from fdloc.solvers.dynamics.packet import norm_on_mesh
 GAUSSIAN_OPTIONS = ("width", "centre", "momentum")
 
 _MOST_ENERGIES = 10**5  # that --between makes
+_NORM_DEGREE = 8  # of the elements that stand for the continuum in a norm
 
 
 def initial_of(arguments: Namespace, problem: Problem) -> Any:
@@ -38,11 +39,10 @@ def initial_of(arguments: Namespace, problem: Problem) -> Any:
         height = (2 * np.pi * width**2) ** (-box.dim / 4)
         return height * ufl.exp(-ufl.dot(offset, offset) / (4 * width**2))
 
-    weight = problem.terms.weight.constant
-    if arguments.continuum and weight is not None:  # then this mesh is not the one of the result
-        return _wave(lambda offset: gaussian(offset) / weight**0.5, centre, momentum)
-    parts = _wave(gaussian, centre, momentum)
-    return _normalized(problem, parts, "the Gaussian of --width and --momentum")
+    name = "the Gaussian of --width and --momentum"
+    if arguments.continuum:
+        return _in_continuum(problem, gaussian, centre, momentum, name)
+    return _normalized(problem, _wave(gaussian, centre, momentum), name)
 
 
 def state_of(arguments: Namespace, problem: Problem) -> Any:
@@ -56,6 +56,8 @@ def state_of(arguments: Namespace, problem: Problem) -> Any:
     wave_vector = _vector("--wave", arguments.wave, box.dim)
     centre = _vector("--centre", getattr(arguments, "centre", None) or _middle(problem), box.dim)
     height = float(np.prod(box.lengths)) ** -0.5
+    if arguments.continuum:
+        return _in_continuum(problem, lambda _: height, centre, wave_vector, "--wave")
     return _normalized(problem, _wave(lambda _: height, centre, wave_vector), "--wave")
 
 
@@ -109,6 +111,22 @@ def _wave(envelope: Any, centre: Array, wave_vector: Array) -> list[Any]:
     if not wave_vector.any():
         return [lambda x: part(x, ufl.cos), 0]
     return [lambda x: part(x, ufl.cos), lambda x: part(x, ufl.sin)]
+
+
+def _in_continuum(
+    problem: Problem, envelope: Any, centre: Array, wave_vector: Array, name: str
+) -> list[Any]:
+    """A `_wave` of norm 1 on any fine mesh. The envelope has ∫|u|² = 1 on a box without walls."""
+    weight = problem.terms.weight.constant
+    cells = problem.terms.potential.given.cells
+    has_walls = cells is not None and cells.values.max() == np.inf
+    if weight is not None and problem.box is not None and not has_walls:
+        norm = weight**0.5
+    else:
+        # The oscillation leaves the norm as it is, though not that of an interpolant.
+        finer = resolved(problem, _NORM_DEGREE, 0 if problem.box else problem.refinements)
+        norm = norm_on_mesh(finer, _wave(envelope, centre, np.zeros_like(wave_vector)), name)
+    return _wave(lambda offset: envelope(offset) / norm, centre, wave_vector)
 
 
 def _normalized(problem: Problem, parts: list[Any], name: str) -> list[Any]:

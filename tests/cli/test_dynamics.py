@@ -128,3 +128,14 @@ def test_layers_absorb_the_packets_of_an_ensemble(tmp_path):
     fdloc_json("ensemble", *LINE, *flags, "-o", tmp_path / "absorbed.csv")
     early, late = fdloc.read_ensemble(tmp_path / "absorbed.csv")["norm"]
     assert early > 0.999 and late < 0.01
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_plane_wave_has_norm_1_in_the_continuum_whatever_the_mesh(tmp_path, weighted):
+    flags = ["--dim", 1, "--level", 4, "--lengths", 16, "--scale", 0, "--boundary", "periodic"]
+    if weighted:
+        np.save(tmp_path / "weight.npy", 1 + 1e-9 * np.arange(16))
+        flags += ["--weight", tmp_path / "weight.npy"]
+    flags += ["--wave", np.pi, "--energies", np.pi**2, "--resolution", 0.5]
+    report = fdloc_json("density", *flags, "--continuum", "--tol", 1e-4)
+    assert report["values"] == pytest.approx([2 / np.sqrt(2 * np.pi)], rel=1e-4)
