@@ -194,8 +194,8 @@ class Drive:
             raise ValueError(
                 "clock occurs neither in the potential nor in the loss; write the Constant itself "
                 "into a formula, not float(clock) or another Constant, and pass your own problem, "
-                "as that of a result has its Constants frozen. A factor of 0 removes the clock from a "
-                "formula, while Constant(0) keeps it"
+                "as that of a result has its Constants frozen. A factor of 0 removes the clock "
+                "from a formula, while Constant(0) keeps it"
             )
 
 
