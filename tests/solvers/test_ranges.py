@@ -139,6 +139,24 @@ def test_dropped_states_leave_their_observables(wanted, tmp_path):
     assert "localization length" in dropped._repr_html_()
 
 
+@pytest.mark.parametrize("routing", [WINDOWS, Routing(windows=False)], ids=["sweep", "slices"])
+def test_a_state_on_an_end_belongs_to_the_upper_range(routing):
+    problem = problem_of(line(300))
+    known = fdloc.eigenstates(problem, between=(10, 18))
+    for k in range(0, 18, 3):
+        low, high = known.eigenvalues[[k, k + 3]]
+        states = fdloc.eigenstates(problem, between=(low, high), _routing=routing)
+        np.testing.assert_array_equal(states.indices, known.indices[k : k + 3])
+        assert states.eigenvalues[0] >= low
+
+
+@pytest.mark.parametrize("level", [0, 0.3])
+@pytest.mark.parametrize("shape", [(8, 8), (11, 11), (33,), (50,)])
+def test_a_range_from_the_floor_has_the_constant_state(shape, level):
+    problem = problem_of(np.full(shape, level), boundary="periodic")
+    assert len(fdloc.eigenstates(problem, between=(level, level + 1e-3))) == 1
+
+
 def test_a_core_with_very_many_equal_wells_is_halved():
     # Each well of one cell between hard walls has a single unknown, with the eigenvalue 12.
     values = np.tile([0, np.inf], 1000)

@@ -1,6 +1,7 @@
 """All states in a range of energies: by a sweep of windows, or else by slices of the spectrum."""
 
 import logging
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -36,6 +37,8 @@ from its twin on another window needs that."""
 _MERGING_ROOM = 4  # the factor by which making the states orthogonal may raise their residuals
 _KEPT_OVERLAP = 1e-9  # what may be left of the overlaps of states that a result holds
 _DROPPED_OVERLAP = 1e-4  # and of states that are only measured
+_TIE = 1e-13  # of the height, and
+_TIE_ULPS = 32  # units in the last place: what two computations of one eigenvalue may differ by
 
 
 def states_between(
@@ -45,12 +48,23 @@ def states_between(
 
     With `assembled`, they come from Firedrake's global matrices, for an independent check.
     """
-    floor = task.floor - task.scale.least
     if high <= task.floor:
         return replace(no_states(discretization), counted=True)
-    low = max(low, floor)
-    found = None if assembled else on_windows(discretization, task, low, high)
-    return found or _by_slices(discretization, task, low, high, assembled)
+    start = task.floor - task.scale.least if low <= task.floor else _just_below(task, low)
+    stop = _just_below(task, high)
+    found = None if assembled else on_windows(discretization, task, start, stop)
+    found = found or _by_slices(discretization, task, start, stop, assembled)
+    return replace(found, values=np.maximum(found.values, low))
+
+
+def _just_below(task: Task, end: float) -> float:
+    """An end of a range, lowered past the rounding in a value that equals it.
+
+    A state on the low end thus belongs to the range and one on the high end does not, so that
+    adjacent ranges neither lose nor share it.
+    """
+    rounding = _TIE * height(task, end) + _TIE_ULPS * math.ulp(end)
+    return end - min(rounding, float(task.allowed_error(end)))
 
 
 def on_windows(
