@@ -44,7 +44,10 @@ def placed(
         shaped = {name: each for name, each in given.items() if not isinstance(each, numbers.Real)}
         domain = _default_box(shaped, positive)
     if domain is None:
-        raise ValueError("a formula or a number needs a domain, such as domain=Box((64, 64))")
+        raise ValueError(
+            "a formula or a number needs a domain, such as domain=Box((64, 64)), or domain=mesh "
+            "for a Function or UFL on that mesh"
+        )
     sums = {name: _summed(name, each, domain, name in positive) for name, each in given.items()}
     for name, each in sums.items():
         for summand in each.tabulated:
@@ -241,7 +244,8 @@ class Coefficient:
         if walls is None or not self.is_lazy or self.cells.size <= SMALL:
             cells = np.asarray(self.cells)
             return formula_coefficient(cells, self.expressions, domain, walls, kinetic, anisotropy)
-        formula = self.expressions.now(domain.element, NEGLIGIBLE * (kinetic or 0.0))
+        negligible = None if kinetic is None else NEGLIGIBLE * kinetic
+        formula = self.expressions.now(domain.element, negligible)
         if formula is None:
             return None
         floor = self._floor_of_a_speckle()

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +36,8 @@ def covering(nodes: range, per_cell: int) -> range:
     return range((nodes.start - 1) // per_cell, (nodes.stop - 1) // per_cell + 1)
 
 
-def cut(values: Array, window: Window) -> Array:
-    """Cut an array over all cells down to a window. This is a view unless the window wraps."""
+def cut(values: Any, window: Window) -> Array:
+    """An array over all cells on a window: a view, unless it wraps or `values` is lazy."""
     axes = list(zip(window, values.shape, strict=True))
     if all(cells.start >= 0 and cells.stop <= n for cells, n in axes):
         return values[tuple(slice(cells.start, cells.stop) for cells in window)]

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -145,3 +146,9 @@ def test_a_lazy_speckle_is_the_same_for_any_tiling_and_within_its_bounds():
     assert (high - low).mean() < 4
     staircase = speckle(2, 700, mean=-2, smooth=False).part(np.s_[250:262, 500:520])
     np.testing.assert_allclose(staircase.values, potential.table.at(x + 0.5, y + 0.5), atol=1e-12)
+
+
+def test_a_stored_recipe_still_gives_its_potential():
+    stored = fdloc.load(Path(__file__).parents[1] / "format-4" / "lazy.h5")
+    again = fdloc.eigenstates(stored.problem, 2)
+    np.testing.assert_allclose(again.eigenvalues, stored.eigenvalues, rtol=1e-7)

@@ -7,11 +7,15 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
+from mpi4py import MPI
 from reference import run
 
 import fdloc
 from fdloc import Potential, Problem, potentials
 from fdloc.coefficients.lazy.array import LazyArray
+from fdloc.localization.screening import promising
+from fdloc.localization.screening.envelope import TiledSweeps
+from fdloc.operators.stencil.discretization import whole_box
 from fdloc.runtime import memory
 
 pytestmark = pytest.mark.usefixtures("never_whole")
@@ -81,6 +85,22 @@ def test_other_problems(pose, tmp_path):
     lazy, _ = assert_same_states(pose, 2, certify=True)
     lazy.save(tmp_path / "states.h5")
     assert np.array_equal(fdloc.load(tmp_path / "states.h5").eigenvalues, lazy.eigenvalues)
+
+
+def test_seeds_take_further_sweeps_only_on_the_leading_tiles(monkeypatch):
+    passes = []
+    gather = TiledSweeps.gather
+
+    def counted(self, pick, tiles):
+        passes.append(len(tiles))
+        return gather(self, pick, tiles)
+
+    whole = whole_box(Problem(drawn(True, level=(12, 12), alpha=0, beta=1)))
+    monkeypatch.setattr(TiledSweeps, "gather", counted)
+    narrowed = promising.promising_windows(whole, 1, MPI.COMM_SELF)
+    assert passes[0] > max(passes[1:])
+    monkeypatch.setattr(promising, "_FEW_TILES", 10**6)
+    assert promising.promising_windows(whole, 1, MPI.COMM_SELF) == narrowed
 
 
 def test_the_continuum():
@@ -158,8 +178,6 @@ def test_the_command():
 
 @pytest.mark.parallel(2)
 def test_two_ranks():
-    from mpi4py import MPI
-
     rank = MPI.COMM_WORLD.rank
     rounded = drawn(True, beta=20 * (1 + rank * 2**-52))
     shared = fdloc.eigenstates(Problem(rounded, 1), 2, certify=True)

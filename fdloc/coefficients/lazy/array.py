@@ -258,7 +258,7 @@ def thinned_grid(window: Window, most: int) -> list[Array]:
     while math.prod(counts) > most:
         longest = counts.index(max(counts))
         counts[longest] = math.ceil(counts[longest] / 2)
-    lines = []
+    lines: list[Array] = []
     for cells, count in zip(window, counts, strict=True):
         edges = np.arange(count + 1) * len(cells) // count
         # Equal strides would show only one phase of a periodic potential.

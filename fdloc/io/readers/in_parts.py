@@ -158,7 +158,7 @@ class FileValues(Tiled):
             runs = values.reshape(math.prod(values.shape[:outer]), -1).view(np.uint8)
             for run, offsets in zip(runs, itertools.product(*places), strict=True):
                 file.seek(start + (first + sum(offsets)) * dtype.itemsize)
-                if file.readinto(run) != len(run):  # type: ignore[arg-type]
+                if file.readinto(run) != len(run):
                     raise ValueError("it ends before its array does, so it was cut short")
         return values
 
