@@ -11,7 +11,7 @@ from fdloc.localization.screening.envelope import TiledSweeps
 from fdloc.operators.stencil.subdomain import BoxSubdomain
 from fdloc.runtime.arrays import Array
 
-_CACHE_BYTES = 2**28  # which hold two rows of tiles of a square with 65,536 cells to a side
+_CACHE_BYTES = 3 * 2**27  # which hold the three rows of tiles in use, for 65,536² cells
 
 
 class Irreproducible(Exception):
