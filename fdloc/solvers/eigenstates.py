@@ -49,7 +49,8 @@ class _Request:
         if self.between is not None:
             from fdloc.solvers.eigen.between import states_between
 
-            return states_between(discretization, task, *self.between, assembled)
+            low, high = self.between
+            return states_between(discretization, task, low, high, assembled)
         if self.near is None:
             return self._lowest(discretization, task)
         from fdloc.solvers.eigen.near import nearest_states

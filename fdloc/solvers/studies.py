@@ -107,7 +107,8 @@ def chosen(tol: float, continuum: bool, certify: bool, keep_states: bool, **give
         options["continuum"] = True
     has_energy = bool(names & {"below", "between", "near"})
     if "delta" not in given:
-        options |= selection(*map(given.get, ("count", "below", "between", "near")), continuum)
+        wanted = {name: given.get(name) for name in ("count", "below", "between", "near")}
+        options |= selection(**wanted, continuum=continuum)
         options["certify"] = bool(certify)
         if "between" in options:
             return _states_in_range(options, keep_states)

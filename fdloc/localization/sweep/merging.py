@@ -86,13 +86,13 @@ class Merger:
                 held, j = columns[column]
                 for state in held.users[j]:
                     overlaps[state] += state.weights[held.source, j] * float(row[column])
-            state = self._remainder(own, k, overlaps)
-            if state is None:
+            remainder = self._remainder(own, k, overlaps)
+            if remainder is None:
                 continue
-            new.append(state)
-            for source, j in state.weights:
+            new.append(remainder)
+            for source, j in remainder.weights:
                 if source in holders:
-                    holders[source].users[j].append(state)
+                    holders[source].users[j].append(remainder)
         return new
 
     def keep_only(self, is_needed: Callable[[LocalStates], bool]) -> None:

@@ -6,9 +6,8 @@ shift-and-invert finds those from the middle of each.
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +27,8 @@ _RESTARTS = 60
 _BISECTIONS = 16
 
 
-class End(NamedTuple):
+@dataclass(frozen=True)
+class End:
     """An energy, and the number of eigenvalues below it."""
 
     energy: float
