@@ -41,6 +41,7 @@ def main() -> None:
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.inside:
+        del sys.argv[1:]  # or PETSc would report them as unused options
         solve(arguments.levels[0])
         return
     print("level  unknowns  ranks  seconds  speed-up  MB per rank  certified  lowest eigenvalue")
@@ -50,7 +51,7 @@ def main() -> None:
             launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
             command = [*launcher, sys.executable, __file__, "--inside", str(level)]
             output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-            row = json.loads(output.splitlines()[-1])
+            row = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
             first = first or row["seconds"]
             print(
                 f"{level:5}  {row['unknowns']:8.2e}  {ranks:5}  {row['seconds']:7.1f}  "

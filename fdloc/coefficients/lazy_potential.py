@@ -11,7 +11,13 @@ import numpy as np
 from fdloc.coefficients.lazy.array import LazyArray
 from fdloc.coefficients.lazy.derived import Affine, Part, Sum
 from fdloc.coefficients.lazy.speckle import SpeckleTable, SpeckleValues
-from fdloc.coefficients.potential import Potential, SampledPotential, is_formula, values_on
+from fdloc.coefficients.potential import (
+    Potential,
+    SampledPotential,
+    checked_factor,
+    is_formula,
+    values_on,
+)
 from fdloc.geometry.box import Box
 from fdloc.geometry.windows import Window, cut, volume
 from fdloc.runtime import checks
@@ -61,7 +67,7 @@ class LazyPotential(Potential):
     def __mul__(self, factor: Any) -> Any:
         if is_formula(factor):
             return super().__mul__(factor)
-        factor = checks.real("the factor of a potential", factor)
+        factor = checked_factor(factor)
         return self._affine(factor, 0.0, {"of": self.source, "times": factor})
 
     __rmul__ = __mul__

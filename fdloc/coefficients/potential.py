@@ -161,7 +161,7 @@ class Potential:
     def __mul__(self, factor: Any) -> "Potential | PotentialSum":
         if is_formula(factor):
             return as_sum(self) * factor
-        factor = checks.real("the factor of a potential", factor)
+        factor = checked_factor(factor)
         with np.errstate(all="ignore"):  # a wall stays one, or is refused with the values
             return self._derived(self.values * factor, {"of": self.source, "times": factor})
 
@@ -363,6 +363,18 @@ def values_on(potential: Potential, box: Box, name: str = "potential") -> Any:
     return values
 
 
+def checked_factor(given: Any) -> float:
+    """A number by which to multiply a potential."""
+    is_array = isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
+    if is_array or isinstance(given, Potential | PotentialSum):
+        kind = "an array" if is_array else "another potential"
+        raise TypeError(
+            f"the factor of a potential must be a real number or a formula, got {kind}; multiply "
+            "the values, and make a Potential of the product"
+        )
+    return checks.real("the factor of a potential", given)
+
+
 def is_formula(given: Any) -> bool:
     """Whether a coefficient is given as a callable or as a UFL expression."""
     return callable(given) or hasattr(given, "ufl_shape")
@@ -535,7 +547,7 @@ class PotentialSum:
 
     def __mul__(self, factor: Any) -> "PotentialSum":
         if not is_formula(factor):
-            factor = checks.real("the factor of a potential", factor)
+            factor = checked_factor(factor)
         products = PotentialSum(None, tuple(_product(each, factor) for each in self.formulas))
         if self.cells is None:
             return products

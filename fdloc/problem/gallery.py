@@ -294,7 +294,7 @@ def _lazy_speckle(
 def _no_grain(box: Box, correlation_length: Any) -> ValueError:
     return ValueError(
         f"correlation_length must be positive and at most {max(box.lengths) / (2 * np.pi):.3g} "
-        f"for a grain to fit in the box, got {correlation_length}; lower it or raise the level"
+        f"for a grain to fit in the box, got {correlation_length}; lower it or enlarge the box"
     )
 
 

@@ -84,6 +84,15 @@ def test_bad_slices_are_refused(slices, error):
         Potential(np.ones((8, 8))).part(slices)
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_product_of_two_potentials_is_refused_in_a_few_words(lazy):
+    potential = potentials.uniform(2, 3, seed=1, lazy=lazy)
+    with pytest.raises(TypeError, match="or a formula, got another potential"):
+        potential * potential
+    with pytest.raises(TypeError, match="or a formula, got an array"):
+        potential * np.ones((8, 8))
+
+
 def test_a_part_of_samples_is_the_same_function(tmp_path):
     x = np.linspace(-4, 4, 17)
     part = (2 * Potential.from_samples(x**2, 8, -4).part(np.s_[4:14]) + 1).part(np.s_[:])
