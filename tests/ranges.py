@@ -60,8 +60,12 @@ def draw(seed):
         return Field(_symmetric(2 ** random.uniform(-1, 1, cells), symmetry, period))
 
     potential = Field(values)
+    table = case.potential.table
+    if table and table.interpolation == "steps":  # whose cells were those of another box
+        table = replace(table, values=random.random(cells))
     if case.potential.amplitude and symmetry == "none":
-        potential = replace(case.potential, cells=values)
+        table = table and replace(table, lengths=np.array(cells, float))
+        potential = replace(case.potential, cells=values, table=table)
     walls = [each if n > 2 else "neumann" for each, n in zip(case.boundary, cells, strict=True)]
     case = replace(
         case,
