@@ -75,7 +75,7 @@ def ours(name, side):
     return {"values": states.eigenvalues, "s": seconds, "route": states.route, "n": unknowns}
 
 
-def theirs(name, side, peer):
+def theirs(name, side):
     import odd_meshes
     import peers
 
@@ -85,9 +85,12 @@ def theirs(name, side, peer):
     mesh, potential = posed(name, side)
     problem = fdloc.Problem(potential, 2, domain=mesh)
     A, M = odd_meshes.matrices(problem)
-    levels = [] if peer == "cholmod" else prolongations(problem.space, problem.forms.unconstrained)
-    values, seconds = harness.timed(peers.on_matrices(peer, A, M, levels[::-1], COUNT))
-    return {"values": np.sort(values)[:COUNT], "s": seconds}
+    levels = prolongations(problem.space, problem.forms.unconstrained)
+    runs = {}
+    for peer in PEERS:
+        values, seconds = harness.timed(peers.on_matrices(peer, A, M, levels[::-1], COUNT))
+        runs[peer] = {"values": np.sort(values)[:COUNT], "s": seconds}
+    return {"runs": runs}
 
 
 def main(arguments):
@@ -98,7 +101,7 @@ def main(arguments):
         own = harness.isolated(ours, name, side)
         cells = [name, f"{own['n']:,}", own["route"], f"{own['s']:.2f}", f"{own['gb']:.2f}"]
         if "--alone" not in arguments:
-            runs = {peer: harness.isolated(theirs, name, side, peer) for peer in PEERS}
+            runs = harness.isolated(theirs, name, side)["runs"]
             peer = min(runs, key=lambda each: runs[each]["s"])
             best = runs[peer]
             difference = np.abs(np.divide(own["values"], best["values"]) - 1).max()

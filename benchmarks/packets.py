@@ -11,6 +11,7 @@ own. fdloc interpolates those to finite elements on first use, which is not time
 
 import argparse
 import math
+import sys
 import time
 from typing import NamedTuple
 
@@ -187,6 +188,7 @@ def main():
     parser.add_argument("--alone", action="store_true", help="run only fdloc")
     parser.add_argument("--scale", type=float, default=1, help="a factor on the durations")
     arguments = parser.parse_args()
+    del sys.argv[1:]  # which PETSc would take for its own
     for name in arguments.cases or [*CASES][:4]:
         case = CASES[name]
         case = case._replace(duration=arguments.scale * case.duration)

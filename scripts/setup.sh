@@ -51,7 +51,7 @@ import re, sys, tomllib
 from importlib import metadata
 project = tomllib.load(open("pyproject.toml", "rb"))["project"]
 wanted = project["dependencies"]
-for extra in ["formats", *sys.argv[1:]]:
+for extra in ["formats", "fft", *sys.argv[1:]]:
     wanted += project["optional-dependencies"].get(extra, [])
 for requirement in wanted:
     name = re.match(r"[\w.-]+", requirement).group()
@@ -64,6 +64,6 @@ if [ -n "$missing" ]; then
   trap 'rm -f "$pins"' EXIT
   "$python" -m pip list --format=freeze --exclude-editable | grep -iE '^(numpy|scipy|mpi4py|h5py)==' >"$pins"
   # shellcheck disable=SC2086  # one word for each package
-  "$python" -m pip install --quiet --constraint "$pins" $missing >&2
+  "$python" -m pip install --quiet --prefer-binary --constraint "$pins" $missing >&2
 fi
 "$python" -c 'import sys; print(sys.executable)'

@@ -1,11 +1,14 @@
 """The transforms of the plane-wave basis, against closed forms."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 from fdloc import Box
 from fdloc.operators.waves import conversion
 from fdloc.operators.waves.basis import Basis
+from fdloc.operators.waves.transforms import DuccTransforms, SciPyTransforms
 
 BOX = Box((5, 3), (3.0, 0.7), (-1.0, 2.0))
 # For each kind of axis: an eigenfunction on [0, 1], and its number of half periods.
@@ -65,3 +68,22 @@ def test_elements_hold_a_function_to_the_error_asked_for(kinds, error):
     other = basis.with_shape((101, 67))
     misfit = conversion.from_fields(other, fields)[0] - wave(kinds, other.points)
     assert error / 300 < np.sqrt(other.volume * np.sum(misfit**2)) < error
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_both_libraries_give_the_same_transforms(dtype):
+    real, imaginary = np.random.default_rng(0).normal(size=(2, 3, 6, 9)).astype(dtype)
+    real.flags.writeable = False
+    half = np.fft.rfftn(real, axes=(-2, -1))
+
+    def results(library):
+        yield library.from_real(real, (-2, -1))
+        yield library.to_real(half.copy(), (-2, -1), 9, True)
+        for forward, values in itertools.product((True, False), (real, real + 1j * imaginary)):
+            yield library.complex(values.copy(), (-2,), forward, True)
+            for name, kind, axis in itertools.product(("dct", "dst"), (2, 4), (-2, -1)):
+                yield library.standing(values, name, kind, axis, forward)
+
+    for ducc, scipy in zip(results(DuccTransforms()), results(SciPyTransforms()), strict=True):
+        assert ducc.dtype == scipy.dtype
+        np.testing.assert_allclose(ducc, scipy, atol=100 * np.finfo(dtype).eps)

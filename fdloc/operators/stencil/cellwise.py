@@ -305,9 +305,11 @@ def _interleaved(samples: Array, dtype: type) -> Array:
     """Regroup a row for each cell, so that a SIMD vector holds one point of consecutive cells."""
     cells, points = samples.shape
     lanes = _SIMD_BYTES // np.dtype(dtype).itemsize
-    result: Array = np.zeros((math.ceil(cells / lanes), points, lanes), dtype)
-    batch, lane = np.divmod(np.arange(cells), lanes)
-    result[batch, :, lane] = samples
+    result: Array = np.empty((math.ceil(cells / lanes), points, lanes), dtype)
+    full, rest = divmod(cells, lanes)
+    result[:full] = samples[: full * lanes].reshape(full, lanes, points).transpose(0, 2, 1)
+    result[full:, :, :rest] = samples[full * lanes :].T
+    result[full:, :, rest:] = 0
     return result
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from scipy import fft
 
 from fdloc.geometry.box import Box
+from fdloc.operators.waves.transforms import FASTEST
 from fdloc.runtime.arrays import Array
 
 Ends = tuple[str, str]
@@ -29,17 +30,16 @@ PERIODIC = ("periodic", "periodic")
 class _Standing(NamedTuple):
     """The standing waves between two walls. The lowest has `first` half periods on the axis."""
 
-    forward: Any
-    inverse: Any
+    transform: str
     type: int
     first: float
 
 
 _STANDING = {
-    ("neumann", "neumann"): _Standing(fft.dct, fft.idct, 2, 0.0),
-    ("dirichlet", "dirichlet"): _Standing(fft.dst, fft.idst, 2, 1.0),
-    ("neumann", "dirichlet"): _Standing(fft.dct, fft.idct, 4, 0.5),
-    ("dirichlet", "neumann"): _Standing(fft.dst, fft.idst, 4, 0.5),
+    ("neumann", "neumann"): _Standing("dct", 2, 0.0),
+    ("dirichlet", "dirichlet"): _Standing("dst", 2, 1.0),
+    ("neumann", "dirichlet"): _Standing("dct", 4, 0.5),
+    ("dirichlet", "neumann"): _Standing("dst", 4, 0.5),
 }
 
 
@@ -119,24 +119,24 @@ class Basis:
         Real values give only the wavenumbers k ≥ 0 along the last periodic axis.
         """
         for axis, waves in self._walled:
-            values = waves.forward(values, waves.type, None, axis, "ortho", overwrite)
+            values = FASTEST.standing(values, waves.transform, waves.type, axis, forward=True)
             overwrite = True
         if not self._wrapped:
             return values
-        transform = fft.fftn if np.iscomplexobj(values) else fft.rfftn
-        return np.asarray(transform(values, None, self._wrapped, "ortho", overwrite))
+        if values.dtype.kind == "c":
+            return FASTEST.complex(values, self._wrapped, True, overwrite)
+        return FASTEST.from_real(values, self._wrapped)
 
     def inverse(self, amplitudes: Array, real: bool = False, overwrite: bool = False) -> Array:
         """The values at the points, from the amplitudes of complex or `real` functions."""
         values = amplitudes
-        if self._wrapped:
-            counts = [self.shape[axis] for axis in self._wrapped]
-            transform = fft.irfftn if real else fft.ifftn
-            values = transform(values, counts, self._wrapped, "ortho", overwrite)
-            overwrite = True
+        if self._wrapped and real:
+            count = self.shape[self._wrapped[-1]]
+            values = FASTEST.to_real(values, self._wrapped, count, overwrite)
+        elif self._wrapped:
+            values = FASTEST.complex(values, self._wrapped, False, overwrite)
         for axis, waves in self._walled:
-            values = waves.inverse(values, waves.type, None, axis, "ortho", overwrite)
-            overwrite = True
+            values = FASTEST.standing(values, waves.transform, waves.type, axis, forward=False)
         return values
 
     def resampled(self, values: Array, shape: Sequence[int]) -> Array:
@@ -187,16 +187,27 @@ def resampled_along(values: Array, axis: int, ends: Ends, count: int) -> Array:
     if np.iscomplexobj(values):
         real = resampled_along(values.real, axis, ends, count)
         return real + 1j * resampled_along(values.imag, axis, ends, count)
-    # The wave that alternates from point to point has half of the others' weight in the inverse.
-    alternating = 0.5 if count > before else 2.0
     fewer = min(count, before)
-    if ends == PERIODIC:
-        amplitudes = fft.rfft(values, None, axis, "forward")
+    waves = _STANDING.get(ends)
+    if waves is None:
+        amplitudes = FASTEST.from_real(values, [axis])
+        kept = fewer // 2 + 1
+        size = count // 2 + 1
+    else:
+        amplitudes = FASTEST.standing(values, waves.transform, waves.type, axis, forward=True)
+        kept = fewer
+        size = count
+    shape = list(amplitudes.shape)
+    shape[axis] = size
+    padded = np.zeros(shape, amplitudes.dtype)
+    layers = np.moveaxis(padded, axis, 0)
+    np.multiply(np.moveaxis(amplitudes, axis, 0)[:kept], math.sqrt(count / before), layers[:kept])
+    # The wave that alternates from point to point is normalized unlike the others.
+    alternating = 0.5 if count > before else 2.0
+    if waves is None:
         if fewer % 2 == 0:
-            np.moveaxis(amplitudes, axis, 0)[fewer // 2] *= alternating
-        return np.asarray(fft.irfft(amplitudes, count, axis, "forward"))
-    waves = _STANDING[ends]
-    amplitudes = waves.forward(values, waves.type, None, axis, "forward")
+            layers[kept - 1] *= alternating
+        return FASTEST.to_real(padded, [axis], count, overwrite=True)
     if ends == ("dirichlet", "dirichlet"):
-        np.moveaxis(amplitudes, axis, 0)[fewer - 1] *= alternating
-    return np.asarray(waves.inverse(amplitudes, waves.type, count, axis, "forward"))
+        layers[kept - 1] *= math.sqrt(alternating)
+    return FASTEST.standing(padded, waves.transform, waves.type, axis, forward=False)
