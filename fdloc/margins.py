@@ -120,10 +120,6 @@ core has at most this norm, apart from the window's own pairs. A node lies on th
 windows at most, so a state that no window had would be smaller than itself. Where waves
 propagate, the norm is of order one or more."""
 
-SWEEP_BORDER = 1e-4
-"""A window's pairs are sought at least this share of the height beyond a slice. The rim raises the
-pairs of the core by far less, so none of them leaves the range unseen."""
-
 CORE_SHARE = 0.5
 """A state on a window that meets n cores has 1/n of its mass in one of them. A core answers for the
 states that have this share of 1/n in it, so that a state on a border is lost to neither side."""

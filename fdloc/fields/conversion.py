@@ -15,6 +15,11 @@ from fdloc.runtime.arrays import Array
 from fdloc.runtime.parallel import total
 
 
+def no_fields_on_box(domain: Domain) -> Fields:
+    """An empty set of functions on the fine grid of a box."""
+    return GridFields(domain.grid, domain.wraps, (), (), domain.element.degree)
+
+
 def to_functions(domain: Domain, fields: Fields) -> tuple[Any, ...]:
     """Fields as functions in the domain's space. The first use builds its meshes. Collective."""
     if isinstance(fields, MeshFields):

@@ -1,7 +1,9 @@
 """A function of a box at any points in space, where it is zero outside that box."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +54,53 @@ def values_at_points(fields: GridFields, k: int, points: Array) -> Array:
         factors = [shape[:, offset] for shape, offset in zip(shapes, offsets, strict=True)]
         result[inside] += nodal[nodes] * np.prod(factors, axis=0)
     return result
+
+
+class BoxFunction(NamedTuple):
+    """A complex function on a box.
+
+    Attributes
+    ----------
+    on_axes
+        Gives its values on the grid with some coordinates along each axis.
+    corners
+        The lowest and the highest corner of the cells under it.
+    spacing
+        The mean distance between its nodes along each axis.
+    """
+
+    on_axes: Callable[[Sequence[Array]], Array]
+    corners: tuple[Array, Array]
+    spacing: Array
+
+
+def box_function(fields: Fields) -> BoxFunction | None:
+    """The function with a real part, and perhaps an imaginary one. None if they lie on a mesh."""
+    if not isinstance(fields, GridFields):
+        return None
+    spacing = np.array(fields.raster.spacing)
+    return BoxFunction(partial(_complex_values, fields), _extent(fields), spacing)
+
+
+def _complex_values(fields: GridFields, axes: Sequence[Array]) -> Array:
+    """The function whose real part, and perhaps imaginary part, are some fields."""
+    values = values_on_axes(fields, 0, axes).astype(complex)
+    if len(fields) > 1:
+        values.imag = values_on_axes(fields, 1, axes)
+    return values
+
+
+def _extent(fields: GridFields) -> tuple[Array, Array]:
+    """The lowest and the highest corner of the cells under some functions."""
+    grid = fields.grid
+    patches = [patch for k in range(len(fields)) for patch, _ in fields.terms(k)]
+    windows = [fields.cells_under(patch, fields.degree) for patch in patches]
+    starts = np.min([[cells.start for cells in window] for window in windows], axis=0)
+    stops = np.max([[cells.stop for cells in window] for window in windows], axis=0)
+    across_seam = (starts < 0) | (stops > grid.cells)
+    starts = np.where(across_seam, 0, starts)
+    stops = np.where(across_seam, grid.cells, stops)
+    return grid.origin + starts * grid.spacing, grid.origin + stops * grid.spacing
 
 
 def require_fit(fields: Fields, domain: Domain, name: str, owner: str) -> None:

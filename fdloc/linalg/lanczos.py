@@ -16,6 +16,7 @@ import numpy as np
 from fdloc.runtime.arrays import Array, Block
 
 _EXHAUSTED = 1e-11  # of a new vector's norm: what is left of one that adds nothing to the basis
+_CANCELLED = 1e-2  # a squared norm that has fallen by this factor calls for another pass
 _RESOLVED = 1e-4  # the residual of the Green's function, against a state's share of a start
 
 
@@ -62,13 +63,16 @@ def spectrum_between(
     ends. An eigenvector counts if its inner product with a starting vector is of order one.
     """
     basis = np.empty((largest_basis + len(start), start.shape[1]))
-    weighted = np.empty_like(basis)  # M times the basis
     projected = np.zeros((len(basis), len(basis)))
-    shares = _append(mass, basis, weighted, 0, start)
+    shares, images = _append(mass, basis, 0, start, start[:0])
+    earlier = images[:0]
     first = 0
     size = len(shares)
     while size <= largest_basis:
-        coefficients = _append(mass, basis, weighted, size, solve(weighted[first:size]))
+        # But for rounding, T maps a block into the span of its neighbours.
+        recent = np.vstack([earlier, images])
+        earlier = images
+        coefficients, images = _append(mass, basis, size, solve(earlier), recent)
         stop = len(coefficients)
         projected[:stop, first:size] = coefficients
         # The dense problem costs more than a step on a line, so it is not solved after each.
@@ -84,30 +88,42 @@ def spectrum_between(
     raise Crowded
 
 
-def _append(mass: Any, basis: Block, weighted: Block, size: int, vectors: Block) -> Array:
+def _append(
+    mass: Any, basis: Block, size: int, vectors: Block, recent: Block
+) -> tuple[Array, Block]:
     """Extend an M-orthonormal basis of `size` rows by what some vectors add to it.
 
-    Returns the coefficients of the vectors in the extended basis, as columns.
+    `recent` is M times the last rows of the basis, along which the vectors mostly lie. Returns the
+    coefficients of the vectors in the extended basis, as columns, and M times the new rows.
     """
-    coefficients = np.zeros((size + len(vectors), len(vectors)))
-    coefficients[:size] = weighted[:size] @ vectors.T
-    vectors = vectors - coefficients[:size].T @ basis[:size]
     known = size
-    for vector, column in zip(vectors, coefficients.T, strict=True):
-        column[known:size] = weighted[known:size] @ vector
+    coefficients = np.zeros((size + len(vectors), len(vectors)))
+    last = slice(size - len(recent), size)
+    coefficients[last] = recent @ vectors.T
+    vectors = vectors - coefficients[last].T @ basis[last]
+    # The whole basis is read twice for the block, and that is most of the time on a line.
+    lost = basis[:size] @ np.array([mass @ vector for vector in vectors]).T
+    vectors -= lost.T @ basis[:size]
+    coefficients[:size] += lost
+    images = np.empty_like(vectors)
+    for vector, column, removed in zip(vectors, coefficients.T, lost.T, strict=True):
+        column[known:size] = images[: size - known] @ vector
         vector -= column[known:size] @ basis[known:size]
-        # A second pass removes what rounding has left of the basis.
-        again = weighted[:size] @ vector
-        vector -= again @ basis[:size]
-        column[:size] += again
         image = mass @ vector
-        norm = np.sqrt(abs(vector @ image))
+        square = vector @ image
+        if square < _CANCELLED * (removed @ removed + column[known:] @ column[known:]):
+            again = basis[:size] @ image
+            vector -= again @ basis[:size]
+            column[:size] += again
+            image = mass @ vector
+            square = vector @ image
+        norm = np.sqrt(abs(square))
         if norm > _EXHAUSTED * np.linalg.norm(column) and size < len(vector):
             column[size] = norm
             np.divide(vector, norm, out=basis[size])
-            np.divide(image, norm, out=weighted[size])
+            np.divide(image, norm, out=images[size - known])
             size += 1
-    return coefficients[:size]
+    return coefficients[:size], images[: size - known]
 
 
 def _has_converged(

@@ -104,14 +104,14 @@ def test_an_aliased_momentum_is_refused():
     assert done.returncode == 1 and "--momentum varies too fast" in done.stderr
 
 
-LINE = ["--dim", 1, "--level", 5, "--lengths", 48, "--refinements", 0, "--degree", 5]
+HIGH_DEGREE = ["--dim", 1, "--level", 5, "--lengths", 48, "--refinements", 0, "--degree", 5]
 
 
 def test_a_shaken_packet_with_a_ramp_and_a_loss():
     """V = 2 is uniform, so only the force moves the centre, by 2∫∫F."""
     flags = ["--alpha", 2, "--beta", 2, "--ramp", 4, "--shake", 0.5, 3, "--loss", 0.25]
     report = fdloc_json(
-        "evolve", *LINE, *flags, "--continuum", "--width", 2, "--times", 1, "--tol", 1e-5
+        "evolve", *HIGH_DEGREE, *flags, "--continuum", "--width", 2, "--times", 1, "--tol", 1e-5
     )
     assert report["norms"] == pytest.approx([np.exp(-0.25)], abs=1e-5)
     assert max(report["errors"]) <= 1e-5
@@ -125,7 +125,7 @@ def test_a_shaken_packet_with_a_ramp_and_a_loss():
 def test_layers_absorb_the_packets_of_an_ensemble(tmp_path):
     flags = ["--beta", 1.01, "--ramp", 1, "--width", 2, "--momentum", 2.5, "--absorb", 10]
     flags += ["--times", 0.5, 12, "--tol", 1e-3, "--draws", 1, "--no-plot"]
-    fdloc_json("ensemble", *LINE, *flags, "-o", tmp_path / "absorbed.csv")
+    fdloc_json("ensemble", *HIGH_DEGREE, *flags, "-o", tmp_path / "absorbed.csv")
     early, late = fdloc.read_ensemble(tmp_path / "absorbed.csv")["norm"]
     assert early > 0.999 and late < 0.01
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdloc.fields.grid import GridFields
+from fdloc.fields.conversion import no_fields_on_box
 from fdloc.fields.protocol import Fields, joined
 from fdloc.fields.spreads import moments
 from fdloc.operators.waves.basis import PERIODIC, Basis, resampled_along
@@ -140,9 +140,8 @@ class _SplitMotion:
     def parameters(self, time: float) -> dict[str, Any]:
         return {"continuum": True, "transformed_points": self.work}
 
-    def no_fields(self) -> GridFields:
-        domain = self.problem.domain
-        return GridFields(domain.grid, domain.wraps, (), (), domain.element.degree)
+    def no_fields(self) -> Fields:
+        return no_fields_on_box(self.problem.domain)
 
     def with_states(self, result: Evolution) -> Evolution:
         """A result of this motion, on the cheapest elements that hold its states. Collective."""

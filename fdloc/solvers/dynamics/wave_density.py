@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fdloc.fields.grid import GridFields
+from fdloc.fields.conversion import no_fields_on_box
 from fdloc.linalg.pencil import Preconditioner
 from fdloc.operators.generator import Generator
 from fdloc.operators.waves.system import WaveSystem
@@ -69,7 +69,7 @@ def on_finer_waves(problem: Problem, query: Query, state: Any, tol: float) -> It
     if query.highest > lowest:
         spacings = np.minimum(spacings, np.pi * np.sqrt(factors / (query.highest - lowest)) / 1.2)
     spacings = comm.bcast(spacings)
-    no_fields = GridFields(domain.grid, domain.wraps, (), (), domain.element.degree)
+    no_fields = no_fields_on_box(domain)
     # The ranks' recurrences do not keep in step, so they can agree on a Ctrl-C only between grids.
     pulse = query.pulse if comm.size == 1 else lambda: None
     for _ in range(_MOST_GRIDS):

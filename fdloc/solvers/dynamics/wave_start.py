@@ -16,7 +16,7 @@ from fdloc.coefficients.formulas.widths import feature_widths
 from fdloc.coefficients.potential import PotentialSum, is_formula
 from fdloc.fem.domain import Domain
 from fdloc.fields import interpolants
-from fdloc.fields.grid import GridFields
+from fdloc.fields.extension import box_function
 from fdloc.geometry.box import Box
 from fdloc.operators.waves.basis import Basis
 from fdloc.operators.waves.conversion import evaluated
@@ -114,31 +114,10 @@ def _source(domain: Domain, whole: PacketWindow, given: Any, name: str) -> _Sour
         fields = release.released(given, domain, name)
     else:
         fields = interpolants.of_array(domain, given, name)
-    if not isinstance(fields, GridFields):
+    function = box_function(fields)
+    if function is None:
         raise NotSmooth(f"{name} lies on a mesh")
-    window = whole.spanning(*_extent(fields))
-    return _Source(partial(_of_fields, fields), window, np.array(fields.raster.spacing), True)
-
-
-def _of_fields(fields: GridFields, axes: Sequence[Array]) -> Array:
-    """The function whose real part, and perhaps imaginary part, are some fields."""
-    values = release.values_on_axes(fields, 0, axes).astype(complex)
-    if len(fields) > 1:
-        values.imag = release.values_on_axes(fields, 1, axes)
-    return values
-
-
-def _extent(fields: GridFields) -> tuple[Array, Array]:
-    """The lowest and the highest corner of the cells under some functions."""
-    grid = fields.grid
-    patches = [patch for k in range(len(fields)) for patch, _ in fields.terms(k)]
-    windows = [fields.cells_under(patch, fields.degree) for patch in patches]
-    starts = np.min([[cells.start for cells in window] for window in windows], axis=0)
-    stops = np.max([[cells.stop for cells in window] for window in windows], axis=0)
-    across_seam = (starts < 0) | (stops > grid.cells)
-    starts = np.where(across_seam, 0, starts)
-    stops = np.where(across_seam, grid.cells, stops)
-    return grid.origin + starts * grid.spacing, grid.origin + stops * grid.spacing
+    return _Source(function.on_axes, whole.spanning(*function.corners), function.spacing, True)
 
 
 def _of_formulas(domain: Domain, whole: PacketWindow, given: Any, name: str) -> _Source:
