@@ -12,6 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from fdloc.coefficients.formulas.programs import balanced_sum
 from fdloc.coefficients.formulas.tracing import Terms, Untraceable, traced
+from fdloc.fem.expressions import summands_of
 
 TIME_AXIS = 3
 """The axis that stands for the clock in a program of x and t. It follows those of any space."""
@@ -45,7 +46,7 @@ def separated(expressions: Sequence[Any], clock: Any) -> Separation:
     steady = []
     rest = []
     profiles: dict[Any, list[Any]] = {}
-    for summand in (each for expression in expressions for each in _summands(expression)):
+    for summand in (each for expression in expressions for each in summands_of(expression)):
         if not holds(summand, clock):
             steady.append(summand)
             continue
@@ -81,7 +82,7 @@ def programs_in_time(expression: Any, clock: Any) -> list[Terms]:
         pass
     operands = expression.ufl_operands
     if isinstance(expression, ufl.classes.Sum):
-        operands = _summands(expression)
+        operands = summands_of(expression)
     parts = [_as_number(each) for each in operands if holds(each, clock)]
     return [group for part in parts for group in programs_in_time(part, clock)]
 
@@ -109,19 +110,6 @@ def _as_number(expression: Any) -> Any:
     return expression
 
 
-def _summands(expression: Any) -> list[Any]:
-    """The terms of nested sums. A loop may have nested them too deeply for recursion."""
-    waiting = [expression]
-    terms = []
-    while waiting:
-        each = waiting.pop()
-        if isinstance(each, ufl.classes.Sum):
-            waiting += each.ufl_operands
-        else:
-            terms.append(each)
-    return terms
-
-
 def _products(expression: Any, clock: Any) -> list[Product] | None:
     """A scalar expression as a short sum of products, or None if it is not written as one."""
     if not holds(expression, clock):
@@ -129,7 +117,7 @@ def _products(expression: Any, clock: Any) -> list[Product] | None:
     if not _varies_in_space(expression):
         return [Product(expression, _ONE)]
     if isinstance(expression, ufl.classes.Sum):
-        operands = _summands(expression)
+        operands = summands_of(expression)
     elif isinstance(expression, ufl.classes.Product | ufl.classes.Division):
         operands = expression.ufl_operands
     else:

@@ -46,3 +46,16 @@ class Integrand(NamedTuple):
 
     value: Any
     dx: ufl.Measure
+
+
+def summands_of(expression: Any) -> list[Any]:
+    """The terms of nested sums. A loop may have nested them too deeply for recursion."""
+    waiting = [expression]
+    terms = []
+    while waiting:
+        each = waiting.pop()
+        if isinstance(each, ufl.classes.Sum):
+            waiting += each.ufl_operands
+        else:
+            terms.append(each)
+    return terms

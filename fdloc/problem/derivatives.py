@@ -11,6 +11,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from fdloc.coefficients.coefficient import Coefficient
 from fdloc.coefficients.formulas.programs import balanced_sum
 from fdloc.coefficients.potential import PotentialSum
+from fdloc.fem.expressions import summands_of
 from fdloc.fem.freezing import frozen_formulas, inputs
 from fdloc.problem.problem import Problem, formulas_in_ufl
 from fdloc.runtime.arrays import Array
@@ -93,22 +94,9 @@ def _balanced(expression: Any) -> Any:
     for node in unique_pre_traversal(expression):
         if not isinstance(node, ufl.classes.Sum):
             starts += node.ufl_operands
-    sums = {start: _summands(start) for start in starts if isinstance(start, ufl.classes.Sum)}
+    sums = {start: summands_of(start) for start in starts if isinstance(start, ufl.classes.Sum)}
     long = {start: balanced_sum(*terms) for start, terms in sums.items() if len(terms) > _LONG_SUM}
     return ufl.replace(expression, long) if long else expression
-
-
-def _summands(expression: Any) -> list[Any]:
-    """The terms of nested sums."""
-    waiting = [expression]
-    terms = []
-    while waiting:
-        node = waiting.pop()
-        if isinstance(node, ufl.classes.Sum):
-            waiting += node.ufl_operands
-        else:
-            terms.append(node)
-    return terms
 
 
 def _refuse_moving_steps(expressions: Sequence[Any], copies: Sequence[Any], name: str) -> None:

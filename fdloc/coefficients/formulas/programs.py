@@ -41,6 +41,19 @@ class Terms(NamedTuple):
     parameters: Array
 
 
+def leading_to(program: Program, last: int) -> Program:
+    """The program that gives the result of one step, without the steps that this does not need."""
+    needed = {last}
+    for number in range(last, -1, -1):
+        if number in needed:
+            needed.update(program[number].operands)
+    places = {old: new for new, old in enumerate(sorted(needed))}
+    return tuple(
+        program[old]._replace(operands=tuple(places[k] for k in program[old].operands))
+        for old in places
+    )
+
+
 def tables_in(program: Program) -> list[Table]:
     """The tables of samples or cell values that a program reads."""
     return [step.detail for step in program if step.name == "table"]

@@ -12,7 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fdloc.coefficients.formulas.intervals import enclosure
-from fdloc.coefficients.formulas.programs import COMPARISONS, IN_NUMPY, Program, Terms, run
+from fdloc.coefficients.formulas.programs import (
+    COMPARISONS,
+    IN_NUMPY,
+    Program,
+    Terms,
+    leading_to,
+    run,
+)
 from fdloc.geometry.box import Box
 from fdloc.runtime.arrays import Array
 
@@ -42,7 +49,7 @@ def feature_widths(groups: Iterable[Terms], box: Box) -> Widths:
         for number, (name, _, _) in enumerate(program):
             if name in _FEATURELESS or name.endswith("_condition"):
                 continue
-            part = _leading_to(program, number)
+            part = leading_to(program, number)
             if not any(step.name == "x" for step in part):
                 continue
             sides, is_singular = _narrowest_boxes(part, parameters, box)
@@ -51,19 +58,6 @@ def feature_widths(groups: Iterable[Terms], box: Box) -> Widths:
             # The boxes are a third to two thirds as wide as a peak is at half its height.
             spacings = np.minimum(spacings, 2 * sides)
     return Widths(spacings, frozenset(singular))
-
-
-def _leading_to(program: Program, last: int) -> Program:
-    """The program of one step's result."""
-    needed = {last}
-    for number in range(last, -1, -1):
-        if number in needed:
-            needed.update(program[number].operands)
-    places = {number: place for place, number in enumerate(sorted(needed))}
-    return tuple(
-        program[number]._replace(operands=tuple(places[k] for k in program[number].operands))
-        for number in places
-    )
 
 
 def _narrowest_boxes(program: Program, parameters: Array, box: Box) -> tuple[Array, bool]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from fdloc.fem.domain import Domain
 from fdloc.fields import extension
-from fdloc.fields.extension import CUT, values_on_axes
+from fdloc.fields.extension import CUT
 from fdloc.fields.misfits import Interpolant
 from fdloc.fields.observables import integral
 from fdloc.fields.protocol import Fields
@@ -14,8 +14,6 @@ from fdloc.fields.quadrature.slab import Slab
 from fdloc.results.base import Result
 from fdloc.results.evolution import Evolution
 from fdloc.results.result import fields_of
-
-__all__ = ["extended", "released", "require_kept", "state_of", "values_on_axes"]
 
 
 def state_of(result: Result, name: str) -> Fields:

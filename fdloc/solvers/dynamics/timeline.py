@@ -13,7 +13,14 @@ import numpy as np
 
 from fdloc import margins
 from fdloc.coefficients.formulas.intervals import Interval, enclosure
-from fdloc.coefficients.formulas.programs import COMPARISONS, IN_NUMPY, Instruction, Program, run
+from fdloc.coefficients.formulas.programs import (
+    COMPARISONS,
+    IN_NUMPY,
+    Instruction,
+    Program,
+    leading_to,
+    run,
+)
 from fdloc.coefficients.formulas.tracing import Terms
 from fdloc.coefficients.timed import TIME_AXIS
 from fdloc.geometry.box import Box
@@ -77,7 +84,7 @@ def timeline_of(groups: Sequence[Terms], box: Box, times: Array) -> Timeline:
     watched = []
     for program, parameters in groups:
         for number, step in enumerate(program):
-            axes = _axes(_part(program, number))
+            axes = _axes(leading_to(program, number))
             if TIME_AXIS not in axes or step.name in _PLAIN or step.name.endswith("_condition"):
                 continue
             is_uniform = axes == {TIME_AXIS}
@@ -85,7 +92,9 @@ def timeline_of(groups: Sequence[Terms], box: Box, times: Array) -> Timeline:
             if step.name in _SWITCHES and is_uniform:
                 switches.append(_Curves(_difference(program, step), parameters, places))
             if step.name not in COMPARISONS:
-                watched.append(_Curves(_part(program, number), parameters, places).changes_much)
+                watched.append(
+                    _Curves(leading_to(program, number), parameters, places).changes_much
+                )
             elif not is_uniform:  # an edge that moves
                 edge = _Curves(_difference(program, step), parameters, places)
                 watched.append(edge.may_hide_zeros)
@@ -223,19 +232,6 @@ def _probes(box: Box, count: int) -> Array:
     return places
 
 
-def _part(program: Program, last: int) -> Program:
-    """The program that gives the result of one step, without the steps that this does not need."""
-    needed = {last}
-    for number in range(last, -1, -1):
-        if number in needed:
-            needed.update(program[number].operands)
-    places = {old: new for new, old in enumerate(sorted(needed))}
-    return tuple(
-        program[old]._replace(operands=tuple(places[k] for k in program[old].operands))
-        for old in places
-    )
-
-
 def _axes(program: Program) -> set[int]:
     """The axes on which a program depends."""
     return {step.detail for step in program if step.name == "x"}
@@ -244,7 +240,7 @@ def _axes(program: Program) -> set[int]:
 def _difference(program: Program, switch: Instruction) -> Program:
     """The program whose zeros are where one of the `_SWITCHES` switches."""
     if len(switch.operands) == 1:
-        return _part(program, switch.operands[0])
+        return leading_to(program, switch.operands[0])
     first, second = switch.operands
     end = len(program)
     further = (
@@ -252,4 +248,4 @@ def _difference(program: Program, switch: Instruction) -> Program:
         Instruction("product", (second, end)),
         Instruction("sum", (first, end + 1)),
     )
-    return _part(program + further, end + 2)
+    return leading_to(program + further, end + 2)
