@@ -4,7 +4,8 @@ Usage: python benchmarks/meshes.py [--alone] [--tiny] [CASE ...]
 
 fdloc is timed from the ε-mesh on, with two refinements. Each peer's eigensolve is timed alone, on
 matrices that Firedrake has assembled. `--alone` leaves the peers out, and `--tiny` shrinks a case
-to try the script.
+to try the script. The difference is that from CHOLMOD's values, as Davidson's stop short of 1e-8 on
+the large meshes.
 """
 
 import sys
@@ -104,7 +105,7 @@ def main(arguments):
             runs = harness.isolated(theirs, name, side)["runs"]
             peer = min(runs, key=lambda each: runs[each]["s"])
             best = runs[peer]
-            difference = np.abs(np.divide(own["values"], best["values"]) - 1).max()
+            difference = np.abs(np.divide(own["values"], runs["cholmod"]["values"]) - 1).max()
             cells += [peer, f"{best['s']:.2f}", f"{best['s'] / own['s']:.1f}", f"{difference:.0e}"]
         harness.row(*cells)
 
