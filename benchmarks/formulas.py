@@ -1,9 +1,9 @@
-"""Potentials in UFL, and users' meshes, beside the peers of speed.py on the same matrices.
+"""Potentials in UFL, beside the peers of speed.py on the same matrices.
 
 Usage: python benchmarks/formulas.py [CASE...]
 
-fdloc is timed from potential to five eigenvalues, with its kernels compiled. On a mesh that
-includes assembly and transfers, but not the hierarchy. Its error is that against the closest peer.
+fdloc is timed from potential to five eigenvalues, with its kernels compiled. Its error is that
+against the closest peer.
 """
 
 import sys
@@ -15,13 +15,11 @@ from speed import LONGEST, PEERS, limited, race
 
 import fdloc
 
-MESHES = ("quadrilaterals", "disk")
 CASES = (
     "uniform-2d + trap",
     "uniform-2d-level9 + wave",
     "quasiperiodic",
     "speckle-3d-level5 + trap",
-    *MESHES,
     "large",
 )
 
@@ -51,37 +49,18 @@ def terms(name):
     return data["values"], data["refinements"], formula
 
 
-def on_mesh(name):
-    """`uniform-2d` on a mesh of about as many nodes, with the hierarchy built."""
-    import firedrake as fd
-
-    if name == "disk":
-        mesh = fd.UnitDiskMesh(6)
-        mesh.coordinates.dat.data[:] = 0.5 + 0.5 * mesh.coordinates.dat.data
-    else:
-        mesh = fd.UnitSquareMesh(128, 128, quadrilateral=True)
-    problem = fdloc.Problem(case("uniform-2d")["values"], 2, domain=mesh)
-    assert len(problem.hierarchy) == 3
-    return problem
-
-
 def run_fdloc(name, with_formula=True):
-    if name in MESHES:
-        fdloc.eigenstates(on_mesh(name))  # which compiles the forms
-        problem = on_mesh(name)
-        states, seconds = timed(lambda: fdloc.eigenstates(problem))
-    else:
-        values, refinements, formula = terms(name)
-        in_ufl, box = both(formula)[0], fdloc.Box(values.shape)
+    values, refinements, formula = terms(name)
+    in_ufl, box = both(formula)[0], fdloc.Box(values.shape)
 
-        def solve():
-            potential = fdloc.Potential(values) if values.any() else None
-            if with_formula:
-                potential = in_ufl if potential is None else potential + in_ufl
-            return fdloc.eigenstates(fdloc.Problem(potential, refinements, domain=box))
+    def solve():
+        potential = fdloc.Potential(values) if values.any() else None
+        if with_formula:
+            potential = in_ufl if potential is None else potential + in_ufl
+        return fdloc.eigenstates(fdloc.Problem(potential, refinements, domain=box))
 
-        solve()
-        states, seconds = timed(solve, 3)
+    solve()
+    states, seconds = timed(solve, 3)
     size = states.problem.unknowns
     return {"values": states.eigenvalues, "seconds": seconds, "route": states.route, "size": size}
 
@@ -89,22 +68,8 @@ def run_fdloc(name, with_formula=True):
 def run_peer(peer, name, count, limit):
     import peers
 
-    if name not in MESHES:
-        values, refinements, formula = terms(name)
-        return limited(
-            peers.prepare(peer, values, refinements, count, both(formula)[1]), count, limit
-        )
-    import firedrake as fd
-
-    from fdloc.fem.hierarchy import prolongations
-    from fdloc.linalg.matrices import scipy_rows
-
-    problem = on_mesh(name)
-    free = ~np.isin(np.arange(problem.space.dim()), problem.bcs[0].nodes)
-    forms = problem.stiffness, problem.mass
-    A, M = (scipy_rows(fd.assemble(form).petscmat)[free][:, free] for form in forms)
-    transfers = prolongations(problem.space, free)[::-1]
-    return limited(peers.on_matrices(peer, A, M, transfers, count), count, limit)
+    values, refinements, formula = terms(name)
+    return limited(peers.prepare(peer, values, refinements, count, both(formula)[1]), count, limit)
 
 
 def main():

@@ -14,10 +14,11 @@ def unknowns(problem, array, values=None):
         free[tuple(slice(k * per_cell, (k + 1) * per_cell + 1) for k in cell)] = False
     for low, high in problem.domain.boundary.ends:
         if degree > 2:
-            edges = np.arange((len(array) - 1) // degree + 1.0)
-            even = np.linspace(1e-14, edges[-1], len(array))
-            nodal = tensor.nodal_functions(edges, degree, even)
-            array = np.linalg.solve(nodal, array.reshape(len(array), -1)).reshape(array.shape)
+            even = np.linspace(1e-14, 1, degree + 1)
+            to_nodes = np.linalg.inv(tensor.nodal_functions(np.arange(2.0), degree, even))
+            cells = np.arange(0, len(array) - 1, degree)[:, None] + np.arange(degree + 1)
+            nodal = np.einsum("ij,cj...->ci...", to_nodes, array[cells])
+            array = np.concatenate([nodal[:, :-1].reshape(-1, *array.shape[1:]), array[-1:]])
         if low == "periodic":
             free[0] &= free[-1]
         own = slice(1 if low == "dirichlet" else 0, None if high == "neumann" else -1)
