@@ -12,7 +12,7 @@ from collections import Counter
 import harness
 
 
-def main(draws=500, first=0, cell=None):
+def main(draws=501, first=0, cell=None):
     import odd_meshes
 
     tally = Counter()
@@ -21,8 +21,9 @@ def main(draws=500, first=0, cell=None):
             features, route, faults = odd_meshes.check(seed, cell=cell)
         except Exception as error:
             features = ["?"]
-            route = "error"
-            faults = [repr(error)]
+            route = f"error: {error!r}"
+            # Moving the vertices at random can leave a quadrilateral that is not convex.
+            faults = [] if "cannot refine this mesh" in str(error) else ["no result"]
         print(seed, route, *features, *(f"WRONG: {fault}" for fault in faults), flush=True)
         tally[features[0], "draws"] += 1
         tally[features[0], "windows"] += route == "windows"

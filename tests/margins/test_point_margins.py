@@ -27,13 +27,13 @@ def screen_finds_the_lowest_state(values, cells, boundary="periodic", length=Non
     return screen.wells(energy) != [] if screen.affordable(energy) else None
 
 
-@pytest.mark.fails_without("POINT_PHASE", inf)
+@pytest.mark.fails_without("POINT_PHASE", 1e6)
 def test_a_wave_whose_crests_lie_on_the_points_hides_no_well():
     x = np.arange(128) / 4
     assert screen_finds_the_lowest_state(-0.3 * np.cos(2 * np.pi * x), 32) is not False
 
 
-@pytest.mark.fails_without("POINT_COARSENESS", inf)
+@pytest.mark.fails_without("POINT_COARSENESS", 1e6)
 def test_a_state_between_the_points_is_not_lost():
     x = np.arange(32)
     assert screen_finds_the_lowest_state(300 * (1 - np.cos(np.pi * x / 4)), 32) is not False
@@ -106,3 +106,12 @@ def test_a_speckle_is_solved_on_windows_without_evaluating_the_whole_box(monkeyp
     states = eigenstates(Problem(potential, 0, degree=4, boundary="periodic"), 2, tol=1e-6)
     assert states.route == "windows"
     assert len(evaluated) < 48  # of 64 tiles
+
+
+def test_an_energy_between_the_bound_and_the_lowest_point_has_no_well():
+    phases = 2 * np.pi * (np.arange(400) - 0.2)
+    values = 2 - np.cos(phases / 8) - 0.5 * np.cos(phases / 400)
+    samples = Potential.from_samples(values, 400, interpolation="fourier")
+    whole = discretize(Problem(samples, 1, boundary="periodic")).subdomain
+    assert whole.floor < 0.505 < values.min()
+    assert PointScreen(whole, MPI.COMM_SELF).wells(0.505) == []

@@ -45,6 +45,7 @@ def test_a_range_has_its_eigenvalues_and_ranks(boundary, routing):
     np.testing.assert_allclose(states.eigenvalues, right[states.indices], rtol=1e-9)
 
 
+@pytest.mark.fails_without("NEW_IN_SWEEP", 1e-30)
 @pytest.mark.fails_without("CORE_SHARE", 1.8)  # which asks for most of a state
 def test_a_state_on_the_border_of_two_cores_is_found_once():
     half = line(300)
@@ -56,7 +57,6 @@ def test_a_state_on_the_border_of_two_cores_is_found_once():
     np.testing.assert_allclose(states.eigenvalues, within(spectrum(values), 0, 12), rtol=1e-9)
 
 
-@pytest.mark.fails_without("NEW_IN_SWEEP", 1e-30)
 @pytest.mark.parametrize("period", [12, 20, 45])
 def test_the_copies_of_a_tiled_well_are_neither_lost_nor_doubled(period):
     values = np.tile(line(period, 200), 540 // period)

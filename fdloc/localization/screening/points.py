@@ -60,7 +60,11 @@ class PointScreen:
         splits = self._splits(energy)
         assert splits is not None
         margin = margins.POINT_LIFT * self._coarseness(energy, splits) * (energy - box.medium.floor)
-        screen = EnvelopeScreen(self._grid(splits), self.comm, self.crowded, halves_cells=False)
+        grid = self._grid(splits)
+        # The bounds of V lie below its point values, and a `below` may lie in between.
+        if self.comm.bcast(energy + margin <= grid.floor):
+            return []
+        screen = EnvelopeScreen(grid, self.comm, self.crowded, halves_cells=False)
         found = screen.wells(energy + margin)
         if found is None:
             return None
