@@ -273,13 +273,18 @@ class Factor:
         if "matrix" in vars(self):
             self.matrix.destroy()
 
+    def solve(self, b: Block) -> Block:
+        """Apply the inverse to rows that have entries for the unknowns alone."""
+        if isinstance(self.pc, _BandPC):
+            solution = self.pc.solve(np.asarray(b, float))
+        else:
+            solution = solve_block(self.pc, b)
+        solution /= self.unit
+        return solution
+
     def __call__(self, b: Block, out: Block | None = None) -> Block:
         free = self._system.free
-        if isinstance(self.pc, _BandPC):
-            solution = self.pc.solve(np.asarray(b[:, free], float))
-        else:
-            solution = solve_block(self.pc, b[:, free])
-        solution /= self.unit
+        solution = self.solve(b[:, free])
         if out is None:
             out = np.empty_like(b)
         out[:, free] = solution

@@ -89,6 +89,15 @@ def test_extended_states_that_no_window_has_in_the_range():
     np.testing.assert_allclose(states.eigenvalues, right, rtol=1e-8)
 
 
+def test_a_window_that_goes_around_a_ring():
+    values = line(150, 5)
+    problem = problem_of(values, boundary="periodic")
+    states = fdloc.eigenstates(problem, between=(5, 6), _routing=UNCOUNTED)
+    assert states.route == "windows"
+    right = within(spectrum(values, boundary="periodic"), 5, 6)
+    np.testing.assert_allclose(states.eigenvalues, right, rtol=1e-9)
+
+
 def test_a_square_with_small_windows():
     values = 300 * np.random.default_rng(1).random((44, 40))
     states = fdloc.eigenstates(problem_of(values, 0), between=(60, 75), _routing=UNCOUNTED)

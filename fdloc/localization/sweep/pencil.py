@@ -7,8 +7,7 @@ import numpy as np
 
 from fdloc import margins
 from fdloc.geometry.windows import Window
-from fdloc.linalg.band import band_solver
-from fdloc.linalg.factor import Factor, solve_block
+from fdloc.linalg.factor import Factor
 from fdloc.operators.subdomain import Subdomain
 from fdloc.runtime.arrays import Array, Block
 
@@ -59,13 +58,9 @@ class WindowPencil:
     @contextmanager
     def inverse(self, shift: float) -> Iterator[Callable[[Block], Block]]:
         """(A − shift·M)⁻¹, which is freed on leaving the context."""
-        narrow = band_solver(self.stiffness - shift * self.mass)
-        if narrow is not None:
-            yield narrow
-            return
         factor = Factor(self.system, shift, (self.stiffness, self.mass))
         try:
-            yield lambda b: solve_block(factor.pc, b) / factor.unit
+            yield factor.solve
         finally:
             factor.release()
 
