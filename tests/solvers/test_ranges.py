@@ -206,6 +206,12 @@ def test_many_states_come_from_a_range(wanted):
         assert count_below(18 + reach) - count_below(18 - reach) == 40
 
 
+def test_many_states_that_lie_far_apart_take_no_sweep():
+    states = fdloc.eigenstates(problem_of(line(30_000), 1), 100)
+    assert states.certified
+    assert {"seed", "sweep"} & {step.stage for step in states.history} == {"seed"}
+
+
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [

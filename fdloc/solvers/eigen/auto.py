@@ -1,5 +1,6 @@
 """The default route: windows where the states localize, and else the whole domain."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from fdloc.solvers.eigen.extended import solve_extended
 from fdloc.solvers.eigen.solution import Solution, Task
 from fdloc.solvers.eigen.windows import LowestStates
 
+_CROWDED = {1: 60, 2: 300, 3: 3000}  # ε-cells for each state, below which wells run together
 _TELLING_DEGREE = 4  # below which a small box is quicker without windows, localized or not
 
 
@@ -49,11 +51,14 @@ def lowest_states(discretization: Discretization, task: Task) -> Solution:
 def _is_for_a_sweep(discretization: Discretization, task: Task, count: int) -> bool:
     """Whether to take so many of the lowest states as a range, before the wells are tried.
 
-    On a line that is the quicker way. Elsewhere it is the way that need not hold all states.
+    A sweep visits the whole domain, so it pays only for a crowd of states. On a line it is then the
+    quicker way. Elsewhere it is the way that need not hold all states.
     """
     if count < many.MANY or task.resumable or task.routing.windows is not None:
         return False
-    return discretization.domain.dim == 1 or not task.keep_states
+    domain = discretization.domain
+    is_crowd = math.prod(domain.tiling.cells) < _CROWDED[domain.dim] * count
+    return is_crowd and (domain.dim == 1 or not task.keep_states)
 
 
 def _known_to_be_extended(task: Task) -> bool:
