@@ -58,7 +58,7 @@ def test_saving(folder):
         result.save(path)
         before = contents(folder)
         size = path.stat().st_size
-        MPI.COMM_WORLD.barrier()  # or the first rank's next save would begin while another still reads
+        MPI.COMM_WORLD.barrier()  # or the next save would begin while a rank still reads
         for room in 100, size // 2, size - 2000:
             with pytest.raises(OSError, match=r"cannot write .*result\.h5"), room_for(room):
                 result.save(path)
